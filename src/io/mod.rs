@@ -1,0 +1,1 @@
+//! Array files and the model container. Knows arrays, not methods.
