@@ -1,1 +1,40 @@
-//! Array files and the model container. Knows arrays, not methods.
+//! Array files and the model container. This module knows arrays, not methods.
+//!
+//! It imports nothing from the crate but the error type, so that `fuzz/` builds it without Burn.
+
+mod array;
+mod atomic;
+mod container;
+mod csv;
+mod dataset;
+mod element;
+mod file;
+mod guard;
+mod hdf5;
+mod layout;
+mod mat;
+mod memory;
+mod npy;
+mod npz;
+mod safetensors;
+mod select;
+#[cfg(test)]
+mod tests;
+mod text;
+mod write;
+
+pub use array::{Array, Values};
+pub(crate) use atomic::{check_writable, write_atomic};
+pub(crate) use container::Container;
+pub use dataset::DataFiles;
+pub(crate) use dataset::{Dataset, Known};
+pub(crate) use file::{ArrayFile, Entry};
+pub(crate) use memory::check_memory;
+pub(crate) use select::{read_array, split_spec};
+pub(crate) use text::read_text;
+pub(crate) use write::{check_array_output, write_arrays};
+
+/// The name of the scalar that marks an array file as being in proxfold's own axis order.
+pub(crate) const FORMAT_NAME: &str = "proxfold_format";
+/// The newest value of [`FORMAT_NAME`] that this build reads, and the one that it writes.
+pub(crate) const FORMAT_VERSION: u32 = 1;

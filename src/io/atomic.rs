@@ -1,0 +1,124 @@
+//! Writing files so that a failure leaves the old ones whole.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+use crate::{Error, Result};
+
+/// Replaces `path` with `bytes`, or leaves it as it was. Creates missing folders.
+///
+/// A symbolic link keeps pointing at the new file, an old file's permissions carry over, and
+/// devices and pipes are written in place.
+pub(crate) fn write_atomic(path: &Path, bytes: &[u8]) -> Result<()> {
+    Staged::new(path, bytes)?.commit()
+}
+
+/// Refuses a place that [`write_atomic`] could not write to. Leaves nothing behind.
+pub(crate) fn check_writable(path: &Path) -> Result<()> {
+    let check = || {
+        if let Some(target) = regular_target(path)? {
+            let mut folders = folder_of(&target).ancestors();
+            temporary_in(
+                folders
+                    .find(|folder| folder.exists())
+                    .unwrap_or(Path::new(".")),
+            )?;
+        }
+        Ok(())
+    };
+    check().map_err(|error| cannot_write(path, &error))
+}
+
+/// New content that is safely on disk but not yet under its name.
+pub(super) struct Staged<'a> {
+    path: &'a Path,
+    pending: Option<(NamedTempFile, PathBuf)>,
+}
+
+impl<'a> Staged<'a> {
+    pub(super) fn new(path: &'a Path, bytes: &[u8]) -> Result<Self> {
+        let stage = || {
+            let Some(target) = regular_target(path)? else {
+                OpenOptions::new()
+                    .write(true)
+                    .open(path)?
+                    .write_all(bytes)?;
+                return Ok(None);
+            };
+            fs::create_dir_all(folder_of(&target))?;
+            let temporary = temporary_in(folder_of(&target))?;
+            let mut file = temporary.as_file();
+            if let Ok(old) = fs::metadata(&target) {
+                // Some network and FAT file systems have no permissions to set.
+                let _ = file.set_permissions(old.permissions());
+            }
+            file.write_all(bytes)?;
+            file.sync_all()?;
+            Ok(Some((temporary, target)))
+        };
+        let pending = stage().map_err(|error| cannot_write(path, &error))?;
+        Ok(Self { path, pending })
+    }
+
+    pub(super) fn commit(self) -> Result<()> {
+        if let Some((temporary, target)) = self.pending {
+            temporary
+                .persist(&target)
+                .map_err(|failed| cannot_write(self.path, &failed.error))?;
+            // This makes the rename durable where the system allows a folder to be synced.
+            let _ = File::open(folder_of(&target)).and_then(|folder| folder.sync_all());
+        }
+        Ok(())
+    }
+}
+
+/// The regular file that `path` names or will name, or `None` for a device or a pipe.
+fn regular_target(path: &Path) -> io::Result<Option<PathBuf>> {
+    match fs::metadata(path) {
+        Ok(found) if found.is_dir() => return Err(ErrorKind::IsADirectory.into()),
+        Ok(found) if !found.is_file() => return Ok(None),
+        // A rename would replace even a read-only file, so ask for the right to write to it.
+        Ok(_) => drop(OpenOptions::new().write(true).open(path)?),
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        Err(error) => return Err(error),
+    }
+    if path.file_name().is_none() || path.to_string_lossy().ends_with(std::path::is_separator) {
+        return Err(ErrorKind::IsADirectory.into());
+    }
+    let mut target = path.to_owned();
+    // A loop of links has already failed above.
+    while let Ok(link) = fs::read_link(&target) {
+        target = folder_of(&target).join(link);
+    }
+    Ok(Some(target))
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
+}
+
+/// A hidden file that, unlike tempfile's default, has the permissions of any new file.
+fn temporary_in(folder: &Path) -> io::Result<NamedTempFile> {
+    tempfile::Builder::new()
+        .prefix(".proxfold-")
+        .make_in(folder, |path| File::create_new(path))
+}
+
+fn cannot_write(path: &Path, error: &io::Error) -> Error {
+    use ErrorKind::*;
+    let message = |advice: &str| format!("cannot write {}: {error}{advice}", path.display());
+    match error.kind() {
+        StorageFull | QuotaExceeded | FileTooLarge => {
+            Error::failure(message("; free some space or write to another disk"))
+        }
+        IsADirectory => Error::input(message("; give the name of a file")),
+        PermissionDenied | ReadOnlyFilesystem | NotADirectory | NotFound | AlreadyExists
+        | InvalidFilename | InvalidInput => Error::input(message("; choose another place")),
+        _ => Error::failure(message("")),
+    }
+}

@@ -1,0 +1,151 @@
+//! A user's recovery problem, gathered from their files and put in proxfold's axis order.
+
+mod infer;
+mod side;
+mod sources;
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::Array;
+use super::layout::Layout;
+use crate::Result;
+use infer::Shapes;
+use sources::Sources;
+
+/// Where the arrays of a recovery problem are.
+///
+/// Each array is given as `FILE`, as `FILE:NAME`, or as a bare `NAME` inside [`file`](Self::file).
+/// One that is not given is looked for in that file under its usual names; `none` leaves it out.
+#[derive(Clone, Debug, Default, PartialEq, clap::Args, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[command(about = None, long_about = None)]
+pub struct DataFiles {
+    /// The main file: npz, MAT, safetensors, HDF5, npy or CSV.
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<PathBuf>,
+    /// The pilots or sensing matrix, L×N (usual names: S, A, Phi, D, H)
+    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub matrix: Option<String>,
+    /// The measurements, T×L×M or as --layout says (usual name: Y)
+    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub measurements: Option<String>,
+    /// The true signals, ordered like the measurements, or `none` (usual name: X)
+    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub truth: Option<String>,
+    /// The channel covariances, N×M×M (usual name: R)
+    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub covariances: Option<String>,
+    /// The noise variance of one measurement, in place of the file's `noise_var`
+    #[arg(long, value_name = "VARIANCE", allow_negative_numbers = true, help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub noise_var: Option<f64>,
+    /// The symbols of a discrete signal: an array, or a list such as -1,0,1
+    #[arg(long, value_name = "LIST", allow_hyphen_values = true, help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alphabet: Option<String>,
+    /// The probability of each symbol: an array, or a list such as 0.1,0.8,0.1
+    #[arg(long, value_name = "LIST", help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub probabilities: Option<String>,
+    /// The axis order of the measurements, from T (samples), L (measurements) and M (columns):
+    /// TLM, LMT, LT, TL, LM and so on
+    #[arg(long, value_name = "AXES", help_heading = HEADING)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub layout: Option<String>,
+}
+
+const HEADING: &str = "Your own arrays";
+
+impl DataFiles {
+    /// Whether nothing at all is given.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// The sizes that a model was trained for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Known {
+    pub pilot_length: usize,
+    pub devices: usize,
+    pub columns: usize,
+}
+
+/// Finite, non-empty arrays whose shapes agree.
+#[derive(Clone, Debug)]
+pub(crate) struct Dataset {
+    /// `[L, N]`, `[T, L, N]`, or `[T, M, L, N]` when it differs by column too.
+    pub matrix: Option<Array>,
+    /// `[T, L, M]`.
+    pub measurements: Array,
+    /// `[T, N, M]`.
+    pub truth: Option<Array>,
+    /// One entry, or one for each sample.
+    pub noise_var: Option<Vec<f64>>,
+    /// `[N, M, M]`.
+    pub covariances: Option<Array>,
+    /// `[Q]`.
+    pub alphabet: Option<Array>,
+    /// `Q` entries that sum to 1.
+    pub probabilities: Option<Vec<f64>>,
+    /// The file of the measurements, for messages.
+    pub name: String,
+    layout: Layout,
+}
+
+impl Dataset {
+    /// Reads and checks the arrays. `known` settles layouts and stands in for an absent matrix.
+    pub(crate) fn load(files: &DataFiles, known: Option<Known>) -> Result<Self> {
+        let layout = files.layout.as_deref().map(Layout::parse).transpose()?;
+        let sources = Sources::open(files)?;
+        let measurements = sources.measurements()?;
+        let matrix = sources.matrix(known.is_none())?;
+        let truth = sources.truth()?;
+        let covariances = sources.covariances()?;
+        let shapes = Shapes {
+            measurements: &measurements,
+            matrix: matrix.as_ref(),
+            truth: truth.as_ref(),
+            covariances: covariances.as_ref(),
+            known,
+        };
+        let reading = shapes.settle(layout)?;
+        let (alphabet, probabilities) = side::prior(sources.alphabet()?, sources.probabilities()?)?;
+        let noise_var = side::noise_var(sources.noise_var()?, reading.samples)?;
+        Ok(Self {
+            name: measurements.file,
+            matrix: matrix
+                .map(|found| reading.matrix(found.array))
+                .transpose()?,
+            measurements: reading.layout.convert(measurements.array, Layout::OWN)?,
+            truth: truth
+                .map(|found| reading.layout.convert(found.array, Layout::OWN))
+                .transpose()?,
+            covariances: covariances
+                .map(|found| side::covariances(found, &reading))
+                .transpose()?,
+            noise_var,
+            alphabet,
+            probabilities,
+            layout: reading.layout,
+        })
+    }
+
+    /// The axis order in which the measurements were read, as `--layout` spells it.
+    pub(crate) fn layout(&self) -> &str {
+        self.layout.letters()
+    }
+
+    /// Puts an estimate `[T, N, M]` in the axis order of the user's measurements.
+    pub(crate) fn restore_layout(&self, estimate: Array) -> Array {
+        (Layout::new(Layout::OWN).convert(estimate, self.layout.letters()))
+            .expect("an estimate has the samples and columns of its measurements")
+    }
+}

@@ -1,0 +1,269 @@
+//! One view of every array file: a list of entries, each read on demand.
+
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use super::element::damaged;
+use super::memory::check_room;
+use super::{Array, csv, hdf5, mat, npy, npz, safetensors, text};
+use crate::error::ensure;
+use crate::{Error, Result};
+
+/// A pipe or a device does not say how long it is, and may never end.
+const MAX_STREAM_BYTES: usize = 1 << 28;
+const MAX_ENTRIES: usize = 100_000;
+
+/// Files that are often taken for array files: how each starts, what it is and what to do.
+const FOREIGN: [(&[u8], &str); 9] = [
+    (b"\x80\x02", PICKLE),
+    (b"\x80\x03", PICKLE),
+    (b"\x80\x04", PICKLE),
+    (b"\x80\x05", PICKLE),
+    (b"# Created by Octave", OCTAVE),
+    (b"Octave-1-", OCTAVE),
+    (b"\x1f\x8b", "compressed with gzip; unpack it first"),
+    (
+        b"\xd0\xcf\x11\xe0",
+        "an Excel workbook; save the sheet as CSV",
+    ),
+    (
+        b"version https://git-lfs",
+        "a Git LFS pointer; fetch the data with `git lfs pull`",
+    ),
+];
+const PICKLE: &str = "a Python pickle, and pickles are never loaded; save it with `numpy.savez`";
+const OCTAVE: &str = "in Octave's own format; save it with `save -v7`";
+
+/// One variable of a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    /// The variable's name; `s.field` inside a struct; the file's stem for npy and CSV.
+    pub name: String,
+    pub shape: Vec<usize>,
+    /// The stored type, by NumPy's name where it has one.
+    pub dtype: String,
+    /// Why it cannot be read, if it cannot.
+    pub unsupported: Option<String>,
+}
+
+type Loader = Box<dyn Fn(&[u8]) -> Result<Array>>;
+
+/// An entry and the way to get its array from the file's bytes.
+pub(super) struct Item {
+    pub entry: Entry,
+    loader: Option<Loader>,
+}
+
+impl Item {
+    pub(super) fn numeric(
+        name: &str,
+        shape: &[usize],
+        dtype: String,
+        load: impl Fn(&[u8]) -> Result<Array> + 'static,
+    ) -> Self {
+        let entry = Entry {
+            name: printable(name),
+            shape: shape.to_vec(),
+            dtype,
+            unsupported: None,
+        };
+        Self {
+            entry,
+            loader: Some(Box::new(load)),
+        }
+    }
+
+    /// An array that listing has already had to read.
+    pub(super) fn loaded(name: &str, array: Array) -> Self {
+        let (shape, dtype) = (array.shape().to_vec(), array.dtype().to_owned());
+        Self::numeric(name, &shape, dtype, move |_| {
+            check_room(array.len() as f64 * 16.0, "reading the array").map(|()| array.clone())
+        })
+    }
+
+    pub(super) fn unsupported(name: &str, shape: &[usize], dtype: &str, why: impl Display) -> Self {
+        let entry = Entry {
+            name: printable(name),
+            shape: shape.to_vec(),
+            dtype: printable(dtype),
+            unsupported: Some(printable(&why.to_string())),
+        };
+        Self {
+            entry,
+            loader: None,
+        }
+    }
+
+    pub(super) fn load(&self, bytes: &[u8]) -> Result<Array> {
+        let Entry {
+            name,
+            dtype,
+            unsupported,
+            ..
+        } = &self.entry;
+        match (&self.loader, unsupported.as_deref().unwrap_or_default()) {
+            (Some(load), _) => load(bytes).map_err(|e| e.context(format!("`{name}`"))),
+            (None, why) => Err(Error::input(format!(
+                "cannot read `{name}` ({dtype}): {why}"
+            ))),
+        }
+    }
+}
+
+/// Text from a file, without the control characters that a terminal would obey.
+pub(super) fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
+
+/// An open array file of any supported format.
+pub(crate) struct ArrayFile {
+    path: PathBuf,
+    format: &'static str,
+    bytes: Vec<u8>,
+    entries: Vec<Entry>,
+    items: Vec<Item>,
+}
+
+impl ArrayFile {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        Self::from_bytes(path, read_bytes(path).map_err(|e| e.in_file(path))?)
+    }
+
+    /// Opens a file's content; `path` serves for names, messages and as a hint of the format.
+    pub(crate) fn from_bytes(path: &Path, mut bytes: Vec<u8>) -> Result<Self> {
+        let (format, items) = list(path, &mut bytes).map_err(|e| e.in_file(path))?;
+        let entries = items.iter().map(|item| item.entry.clone()).collect();
+        Ok(Self {
+            path: path.to_owned(),
+            format,
+            bytes,
+            entries,
+            items,
+        })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The format's name, such as `npz` or `MAT v7.3`.
+    pub(crate) fn format(&self) -> &'static str {
+        self.format
+    }
+
+    pub(crate) fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    /// Reads the entry with exactly this name. Of repeated names the last counts, as in MATLAB.
+    pub(crate) fn read(&self, name: &str) -> Result<Array> {
+        match self.items.iter().rfind(|item| item.entry.name == name) {
+            Some(item) => item.load(&self.bytes),
+            None => Err(Error::unknown(
+                "array",
+                name,
+                self.entries.iter().map(|e| e.name.as_str()),
+            )),
+        }
+        .map_err(|e| e.in_file(&self.path))
+    }
+}
+
+impl fmt::Debug for ArrayFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} ({}): {:?}",
+            self.path.display(),
+            self.format,
+            self.entries
+        )
+    }
+}
+
+/// Tells the format by content and, failing that, by extension. May take the bytes.
+fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
+    ensure!(
+        !bytes.is_empty(),
+        "the file is empty; copy or save it again"
+    );
+    let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+    Ok(if bytes.starts_with(npy::MAGIC) {
+        ("npy", npy::list(bytes, &stem)?)
+    } else if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"PK\x05\x06") {
+        ("npz", npz::list(bytes)?)
+    } else if mat::v5::matches(bytes) {
+        ("MAT v5-v7", mat::v5::list(bytes)?)
+    } else if safetensors::matches(bytes) {
+        ("safetensors", safetensors::list(bytes)?)
+    } else if hdf5::matches(bytes) {
+        hdf5::list(std::mem::take(bytes))?
+    } else if mat::v4::matches(bytes) {
+        ("MAT v4", mat::v4::list(bytes)?)
+    } else {
+        if let Some((_, what)) = FOREIGN.iter().find(|(start, _)| bytes.starts_with(start)) {
+            return Err(Error::input(format!("this is {what}")));
+        }
+        let extension = extension(path);
+        let binary = ["npy", "npz", "mat", "safetensors", "h5", "hdf5"].contains(&&*extension);
+        let table = text::decode(&std::mem::take(bytes)).map_err(|error| match &*extension {
+            "csv" | "tsv" | "txt" => error,
+            _ => Error::input("this is not an npy, npz, MAT, HDF5, safetensors or CSV file"),
+        });
+        // MATLAB's `save -ascii` writes text even to a file called .mat.
+        match table.and_then(|text| csv::list(path, &text)) {
+            Err(_) if binary => {
+                return Err(damaged(format!(
+                    "it does not start as a .{extension} file does"
+                )));
+            }
+            items => ("CSV", items?),
+        }
+    })
+}
+
+/// Refuses a file that lists more entries than any real one does.
+pub(super) fn check_entry_count(count: usize) -> Result<()> {
+    ensure!(
+        count < MAX_ENTRIES,
+        "the file has more than {MAX_ENTRIES} entries; save only the arrays needed"
+    );
+    Ok(())
+}
+
+/// The extension in lower case, or nothing.
+pub(super) fn extension(path: &Path) -> String {
+    path.extension()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase()
+}
+
+/// The whole file, if it fits in memory. The caller adds the path to errors.
+pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let refuse = |error: io::Error| {
+        Error::input(match error.kind() {
+            io::ErrorKind::NotFound => "no such file; check the name and the folder".to_owned(),
+            _ => format!("cannot read the file: {error}"),
+        })
+    };
+    ensure!(!path.is_dir(), "this is a folder; give the name of a file");
+    let mut file = File::open(path).map_err(refuse)?;
+    let found = file.metadata().map_err(refuse)?;
+    check_room(found.len() as f64, "reading the file")?;
+    let mut bytes = Vec::new();
+    if found.is_file() {
+        file.read_to_end(&mut bytes).map_err(refuse)?;
+    } else {
+        file.take(MAX_STREAM_BYTES as u64)
+            .read_to_end(&mut bytes)
+            .map_err(refuse)?;
+        ensure!(
+            bytes.len() < MAX_STREAM_BYTES,
+            "a pipe or device may give at most 256 MiB; save the data to a file"
+        );
+    }
+    Ok(bytes)
+}
