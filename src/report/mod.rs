@@ -1,1 +1,23 @@
-//! Tables, plots and the HTML page.
+//! Figures, tables and pages, as pure functions from data to bytes.
+
+mod axis;
+mod canvas;
+mod figure;
+mod frame;
+mod heat_map;
+mod latex;
+mod legend;
+mod page;
+mod raster;
+mod style;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+
+pub(crate) use axis::{Axis, Scale};
+pub(crate) use figure::{Figure, Point, Role, Series};
+pub(crate) use heat_map::HeatMap;
+pub(crate) use page::{Block, Page, Section};
+pub(crate) use raster::png;
+pub(crate) use table::{Cell, Column, Table};
