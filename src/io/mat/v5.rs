@@ -245,22 +245,26 @@ impl<'a> Stream<'a> {
     }
 
     fn read_sparse(&mut self, header: &Header) -> Result<Array> {
-        let mut matrix = Sparse::zeros(&header.shape, header.logical, header.complex)?;
-        let (rows, starts) = (
-            self.numbers(usize::MAX)?,
-            self.numbers(header.shape[1] + 1)?,
-        );
-        if header.logical {
-            // Every stored entry is true, and MATLAB mislabels the type of their bytes.
-            matrix.add_columns(&rows, &starts, |_| Some(Complex64::ONE))?;
-        } else {
-            let mut part = || self.numbers(usize::MAX);
-            let (re, im) = (part()?, header.complex.then(part).transpose()?);
-            matrix.add_columns(&rows, &starts, |k| {
-                let at = |part: &Values| (k < part.len()).then(|| part.get(k).re);
-                Some(Complex64::new(at(&re)?, im.as_ref().map_or(Some(0.0), at)?))
-            })?;
+        let mut matrix = Sparse::zeros(&header.shape, false, header.complex)?;
+        let mut part = || self.numbers(usize::MAX);
+        let (rows, starts) = (part()?, part()?);
+        let (re, im) = (part()?, header.complex.then(part).transpose()?);
+        matrix.add_columns(&rows, &starts, |k| {
+            let at = |part: &Values| (k < part.len()).then(|| part.get(k).re);
+            Some(Complex64::new(at(&re)?, im.as_ref().map_or(Some(0.0), at)?))
+        })?;
+        matrix.finish()
+    }
+
+    /// Octave labels a sparse logical matrix as full, so what follows the first element decides.
+    fn read_logical(&mut self, header: &Header) -> Result<Array> {
+        let first = self.numbers(usize::MAX)?;
+        if header.class != SPARSE && self.position >= self.end {
+            return Array::from_column_major(&header.shape, assemble(Element::Bool, first, None));
         }
+        let mut matrix = Sparse::zeros(&header.shape, true, false)?;
+        // Every stored entry is true, and MATLAB mislabels the type of their bytes.
+        matrix.add_columns(&first, &self.numbers(usize::MAX)?, |_| Some(Complex64::ONE))?;
         matrix.finish()
     }
 }
@@ -280,6 +284,7 @@ fn load(file: &[u8], variable: Variable, offset: u64, class: Element) -> Result<
     }
     let array = match header {
         None => Array::new([0, 0], Vec::<f64>::new()),
+        Some(header) if header.logical => stream.read_logical(&header),
         Some(header) if header.class == SPARSE => stream.read_sparse(&header),
         Some(header) => stream.read_full(&header, class),
     }?;
@@ -290,6 +295,9 @@ fn load(file: &[u8], variable: Variable, offset: u64, class: Element) -> Result<
             "inflating the rest",
         )?;
         stream.skip_to(end + 8)?;
+        if stream.position == end + 8 {
+            return Err(damaged("more data follows than the header declares"));
+        }
     }
     Ok(array)
 }

@@ -1,18 +1,16 @@
 //! HDF5: MAT version 7.3, Octave's `save -hdf5`, and plain files as h5py writes them.
 
+mod legacy;
+mod write;
+
 use std::collections::HashMap;
 use std::fmt::Display;
 
-use hdf5_pure::{
-    AttrValue, CompoundTypeBuilder, Dataset, Datatype, DatatypeByteOrder, EnumTypeBuilder, File,
-    FileBuilder, Group, Layout, make_f32_type, make_f64_type, make_i8_type,
-};
-use num_complex::Complex64;
+use hdf5_pure::{AttrValue, Dataset, Datatype, DatatypeByteOrder, File, Group, Layout};
+use num_complex::Complex;
 
-use super::array::entry_count;
-use super::element::{
-    Element, MAX_DEFLATE_RATIO, Part, assemble, check_claim, damaged, encode, part_type,
-};
+use super::array::{MAX_AXES, entry_count};
+use super::element::{Element, MAX_DEFLATE_RATIO, assemble, check_claim, damaged};
 use super::file::{Item, check_entry_count};
 use super::guard::guarded;
 use super::mat::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, Sparse, TEXT_ADVICE, as_index};
@@ -20,6 +18,7 @@ use super::memory::{check_array_room, check_room};
 use super::{Array, Values};
 use crate::error::ensure;
 use crate::{Error, Result};
+pub(super) use write::to_bytes;
 
 const SIGNATURE: &[u8] = b"\x89HDF\r\n\x1a\n";
 
@@ -37,13 +36,26 @@ pub(super) fn matches(bytes: &[u8]) -> bool {
 /// Takes the bytes, because the HDF5 reader keeps them.
 pub(super) fn list(bytes: Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
     let matlab = bytes.starts_with(b"MATLAB");
-    let mut listing = Listing {
-        items: Vec::new(),
-        groups: 0,
-        matlab,
-        file_bytes: bytes.len() as u64,
+    let list_file = |bytes: Vec<u8>| {
+        let file_bytes = bytes.len() as u64;
+        let mut listing = Listing {
+            items: Vec::new(),
+            groups: 0,
+            matlab,
+            legacy: false,
+            file_bytes,
+        };
+        let file = File::from_bytes(bytes).map_err(damaged)?;
+        listing.add_members(&file.root(), "", 0)?;
+        Ok((listing, file))
     };
-    guarded(|| listing.add_members(&File::from_bytes(bytes).map_err(damaged)?.root(), "", 0))?;
+    let (mut listing, file) = guarded(|| list_file(bytes))?;
+    if listing.legacy {
+        check_room(listing.file_bytes as f64, "reading the file")?;
+        let mut bytes = file.as_bytes().to_vec();
+        legacy::upgrade_layouts(&mut bytes);
+        (listing, _) = guarded(|| list_file(bytes))?;
+    }
     listing
         .items
         .sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
@@ -55,6 +67,8 @@ struct Listing {
     /// Links can make a loop, so the walk counts the groups that it enters.
     groups: usize,
     matlab: bool,
+    /// Whether some dataset needs [`legacy::upgrade_layouts`].
+    legacy: bool,
     file_bytes: u64,
 }
 
@@ -63,6 +77,7 @@ impl Listing {
         for (name, dataset) in group.iter_datasets().map_err(damaged)? {
             check_entry_count(self.items.len() + self.groups)?;
             let name = format!("{prefix}{name}");
+            self.legacy |= legacy::is_needed(&dataset);
             let item = guarded(|| self.dataset(&name, dataset, self.matlab));
             self.items
                 .push(item.unwrap_or_else(|error| unreadable(&name, error)));
@@ -165,7 +180,10 @@ impl Listing {
         let numbers = Numbers::new(dataset, self.file_bytes)?;
         if attributes.get("MATLAB_empty").and_then(AttrValue::as_u64) == Some(1) {
             // An empty array is stored as its shape.
-            entry_count(&vec![1; numbers.count.min(64)])?;
+            ensure!(
+                numbers.count <= MAX_AXES,
+                "it has more than {MAX_AXES} axes"
+            );
             let lengths = numbers.read()?;
             let shape = (0..lengths.len())
                 .map(|i| as_index(lengths.get(i).re))
@@ -297,18 +315,14 @@ impl Numbers {
         if !self.complex {
             return Ok(values);
         }
-        let pairs =
-            (0..self.count).map(|i| Complex64::new(values.get(2 * i).re, values.get(2 * i + 1).re));
         Ok(match values {
-            Values::F32(ref parts) => Values::C32(
-                parts
-                    .as_chunks()
-                    .0
-                    .iter()
-                    .map(|&[re, im]| num_complex::Complex32::new(re, im))
-                    .collect(),
-            ),
-            _ => Values::C64(pairs.collect()),
+            Values::F32(parts) => pairs(&parts).into(),
+            Values::F64(parts) => pairs(&parts).into(),
+            _ => {
+                return Err(Error::input(
+                    "its parts are not numbers; save a plain array",
+                ));
+            }
         })
     }
 
@@ -334,6 +348,15 @@ impl Numbers {
         }
         self.dataset.read_raw().map_err(damaged)
     }
+}
+
+fn pairs<T: Copy>(parts: &[T]) -> Vec<Complex<T>> {
+    parts
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&[re, im]| Complex::new(re, im))
+        .collect()
 }
 
 /// The element and whether it is big-endian.
@@ -372,35 +395,4 @@ fn real_type(datatype: &Datatype) -> Option<(Element, bool)> {
     let element =
         Element::of_kind(kind, *size as usize).filter(|_| *order != DatatypeByteOrder::Vax)?;
     Some((element, *order == DatatypeByteOrder::BigEndian))
-}
-
-/// A plain HDF5 file in C order, with the types that h5py maps to NumPy's complex and bool.
-pub(super) fn to_bytes(arrays: &[(&str, &Array)]) -> Result<Vec<u8>> {
-    let write = || -> Result<_, Box<dyn std::error::Error>> {
-        let mut file = FileBuilder::new();
-        for (name, array) in arrays {
-            let mut datatype = match part_type(array) {
-                Element::Bool => EnumTypeBuilder::with_base(make_i8_type())
-                    .value("FALSE", 0)
-                    .value("TRUE", 1)
-                    .build()?,
-                Element::F32 => make_f32_type(),
-                _ => make_f64_type(),
-            };
-            if array.is_complex() {
-                datatype = CompoundTypeBuilder::new()
-                    .field("r", datatype.clone())
-                    .field("i", datatype)
-                    .build()?;
-            }
-            let mut raw = Vec::new();
-            encode(array, Part::Interleaved, &mut raw);
-            let shape: Vec<u64> = array.shape().iter().map(|&length| length as u64).collect();
-            file.create_dataset(name)
-                .with_raw_data(datatype, raw, array.len() as u64)
-                .with_shape(&shape);
-        }
-        Ok(file.finish()?)
-    };
-    write().map_err(|error| Error::failure(format!("cannot build the HDF5 file: {error}")))
 }
