@@ -148,6 +148,11 @@ impl Array {
         }
     }
 
+    /// The memory that the entries take.
+    pub(super) fn bytes(&self) -> usize {
+        each!(&self.values, v => size_of_val(&v[..]))
+    }
+
     /// The same entries under another shape.
     pub(crate) fn reshape(self, shape: impl Into<Vec<usize>>) -> Result<Self> {
         Self::new(shape, self.values)

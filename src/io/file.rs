@@ -79,7 +79,7 @@ impl Item {
     pub(super) fn loaded(name: &str, array: Array) -> Self {
         let (shape, dtype) = (array.shape().to_vec(), array.dtype().to_owned());
         Self::numeric(name, &shape, dtype, move |_| {
-            check_room(array.len() as f64 * 16.0, "reading the array").map(|()| array.clone())
+            check_room(array.bytes() as f64, "reading the array").map(|()| array.clone())
         })
     }
 

@@ -28,13 +28,12 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
             .map(String::from)
     } else {
         // Numbers and keys are ASCII in every code page, so a wrong guess can only touch labels.
-        let legacy = |_| {
-            WINDOWS_1252
-                .decode_without_bom_handling(bytes)
-                .0
-                .into_owned()
-        };
-        Some(str::from_utf8(bytes).map_or_else(legacy, str::to_owned))
+        let mut text = String::with_capacity(bytes.len());
+        for chunk in bytes.utf8_chunks() {
+            text += chunk.valid();
+            text += &WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0;
+        }
+        Some(text)
     };
     let text = text
         .ok_or_else(|| Error::input("the text breaks its own encoding; save it again as UTF-8"))?;
@@ -46,7 +45,14 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
         !text.contains('\0'),
         "this is a binary file where text was expected"
     );
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    Ok(inside_fence(&text).map(str::to_owned).unwrap_or(text))
+}
+
+/// Text pasted with the Markdown fence around it. Lines keep their numbers.
+fn inside_fence(text: &str) -> Option<&str> {
+    let inner = text.strip_prefix("```")?.trim_end().strip_suffix("```")?;
+    Some(&inner[inner.find('\n')?..])
 }
 
 /// UTF-16 without a byte-order mark shows as mostly ASCII with a zero in every other byte.

@@ -76,7 +76,7 @@ impl Format {
             |array: &Array| array.len() as f64 * if array.is_complex() { 2.0 } else { 1.0 };
         let size = |array: &Array| match self {
             Self::Csv => 24.0 * numbers(array),
-            _ => 2.0 * super::element::part_type(array).size() as f64 * numbers(array),
+            _ => 2.0 * array.bytes() as f64,
         };
         check_room(
             arrays.iter().map(|entry| size(entry.1)).sum(),

@@ -3,7 +3,9 @@
 //! One file holds one array. A `# shape:` comment gives it more than two axes, and an index file
 //! ties several arrays together.
 
+mod frame;
 mod number;
+mod rows;
 mod table;
 
 use std::fmt::Write;

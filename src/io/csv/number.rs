@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use num_complex::Complex64;
 
 use crate::io::Array;
+use crate::io::file::printable;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Number {
@@ -71,6 +72,39 @@ pub(super) fn parse(cell: &str) -> Option<Number> {
         digits => digits.parse().ok()?,
     };
     number(re, sign * magnitude, true)
+}
+
+/// How spreadsheets and statistics packages write a missing value, in lower case.
+const MISSING: [&str; 14] = [
+    "na", "n/a", "null", "none", "missing", "<na>", "#n/a", "#nv", "#div/0!", "#value!", "#num!",
+    "#ref!", "#name?", "#null!",
+];
+
+pub(super) fn is_missing(cell: &str) -> bool {
+    MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
+}
+
+/// Whether a cell is words, as opposed to a number, a mistyped number or a missing one.
+pub(super) fn is_words(cell: &str) -> bool {
+    let starts_as_number = cell.starts_with(|c: char| c.is_ascii_digit() || "+-.(".contains(c));
+    let letters = cell
+        .chars()
+        .filter(|c| c.is_alphabetic() && !"eEij".contains(*c))
+        .count();
+    cell.contains(char::is_alphabetic)
+        && (!starts_as_number || letters >= 3)
+        && !is_missing(cell)
+        && parse(cell).is_none()
+}
+
+/// A cell short and plain enough to quote in a message.
+pub(super) fn shown(cell: &str) -> String {
+    let cut = if cell.chars().nth(40).is_some() {
+        "…"
+    } else {
+        ""
+    };
+    printable(&cell.chars().take(40).collect::<String>()) + cut
 }
 
 /// Reads a list such as `-1,0,1` or `[1+1i, -1-1i]` from an option.

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Array;
 use super::layout::Layout;
+use super::memory::check_room;
 use crate::Result;
 use infer::Shapes;
 use sources::Sources;
@@ -119,6 +120,15 @@ impl Dataset {
         let reading = shapes.settle(layout)?;
         let (alphabet, probabilities) = side::prior(sources.alphabet()?, sources.probabilities()?)?;
         let noise_var = side::noise_var(sources.noise_var()?, reading.samples)?;
+        if reading.layout.letters() != Layout::OWN {
+            let arrays = [Some(&measurements), matrix.as_ref(), truth.as_ref()];
+            let largest = arrays
+                .iter()
+                .flatten()
+                .map(|found| found.array.bytes())
+                .max();
+            check_room(largest.unwrap_or(0) as f64, "reordering the arrays")?;
+        }
         Ok(Self {
             name: measurements.file,
             matrix: matrix

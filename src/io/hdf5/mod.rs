@@ -41,6 +41,7 @@ pub(super) fn list(bytes: Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
         let mut listing = Listing {
             items: Vec::new(),
             groups: 0,
+            too_deep: false,
             matlab,
             legacy: false,
             file_bytes,
@@ -66,6 +67,8 @@ struct Listing {
     items: Vec<Item>,
     /// Links can make a loop, so the walk counts the groups that it enters.
     groups: usize,
+    /// Set while the walk backs out of such a loop to the top level.
+    too_deep: bool,
     matlab: bool,
     /// Whether some dataset needs [`legacy::upgrade_layouts`].
     legacy: bool,
@@ -92,6 +95,10 @@ impl Listing {
             check_entry_count(self.items.len() + self.groups)?;
             let name = format!("{prefix}{name}");
             if let Err(error) = guarded(|| self.add_group(&name, &group, depth)) {
+                if self.too_deep && depth > 0 {
+                    return Err(error);
+                }
+                self.too_deep = false;
                 self.items.push(unreadable(&name, error));
             }
         }
@@ -99,8 +106,9 @@ impl Listing {
     }
 
     fn add_group(&mut self, name: &str, group: &Group, depth: usize) -> Result<()> {
+        self.too_deep = depth >= MAX_DEPTH;
         ensure!(
-            depth < MAX_DEPTH,
+            !self.too_deep,
             "groups nest more than {MAX_DEPTH} deep; save the array on its own"
         );
         let attributes = group.attrs().map_err(damaged)?;

@@ -28,6 +28,7 @@ fn every_form_gives_the_clean_table() {
         "0,1,2\n1.5,-2.0,0.25\n4.0,5.0,-0.5\n",
         "\"\",\"V1\",\"V2\",\"V3\"\n\"1\",1.5,-2,0.25\n\"2\",4,5,-0.5\n",
         "name,a,b,c\nfirst,1.5,-2,0.25\nsecond,4,5,-0.5\n",
+        "```csv\n1.5,-2,0.25\n4,5,-0.5\n```\n",
         ",,,\n,1.5,-2,0.25\n,4,5,-0.5\n",
     ] {
         assert_eq!(table(text), Ok(clean.clone()), "{text:?}");
@@ -53,6 +54,7 @@ fn encodings() {
             .chain(text.chars())
             .flat_map(|c| u32::from(c).to_le_bytes())
             .collect(),
+        b"Gr\xc3\xb6\xdfe\r\n1.5\r\n".to_vec(),
         b"Gr\xf6\xdfe\r\n1.5\r\n".to_vec(),
     ] {
         assert_eq!(decode(&bytes).unwrap(), "Größe\n1.5\n");
@@ -98,6 +100,7 @@ fn doubtful_data_is_never_passed_over() {
         ("1.0,2.x,3\n4,5,6\n", ["line 1, column 2", "`2.x`"]),
         ("oops,2,3\n4,5,6\n7,8,9\n", ["line 1, column 1", "`oops`"]),
         ("1.2x\n3\n", ["line 1", "`1.2x`"]),
+        ("y\nabout 1.5\n3\n", ["line 2", "`about"]),
         ("NA\n3\n", ["line 1", "missing"]),
         ("1.5\n#N/A\n3\n", ["line 2", "missing"]),
         ("1,2,3\n\n\n4,,6\n", ["line 4, column 2", "empty"]),
