@@ -1,6 +1,6 @@
 //! Line plots.
 
-use super::axis::{Axis, Range};
+use super::axis::{Axis, Range, Scale};
 use super::canvas::{Canvas, MARGIN, Xy, polyline, stroke};
 use super::frame::Frame;
 use super::legend;
@@ -99,7 +99,10 @@ impl Figure {
                 }
                 if self.shows(series, point) {
                     ys.push(point.y);
-                    ys.extend(point.interval.into_iter().flat_map(<[f64; 2]>::from));
+                    // A limit that is zero but for rounding must not add decades to a log axis.
+                    let counts = |&end: &f64| self.y.scale != Scale::Log || end > 0.01 * point.y;
+                    let ends = point.interval.into_iter().flat_map(<[f64; 2]>::from);
+                    ys.extend(ends.filter(counts));
                 }
             }
         }

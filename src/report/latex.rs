@@ -57,18 +57,6 @@ pub(super) fn escape(text: &str) -> String {
     out
 }
 
-/// As [`escape`], with the signs of numbers set as minus signs rather than hyphens.
-pub(super) fn number(shown: &str) -> String {
-    let mut signed = String::new();
-    for (at, c) in shown.char_indices() {
-        let is_sign = c == '-'
-            && shown[at + 1..].starts_with(|next: char| next.is_ascii_digit() || next == '.')
-            && !shown[..at].ends_with(|last: char| last.is_ascii_digit());
-        signed.push(if is_sign { '−' } else { c });
-    }
-    escape(&signed)
-}
-
 /// The maths-mode spelling of a character that needs one.
 fn formula(c: char) -> Option<String> {
     let nth = |names: &'static str, first: char| {

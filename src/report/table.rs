@@ -1,7 +1,7 @@
 //! Tables, for a terminal, a spreadsheet, a paper and a web page.
 
 use super::latex;
-use super::text::{escape, printable};
+use super::text::{escape, printable, true_minus};
 use crate::{Error, Result};
 
 /// The heading of a column. Numeric columns are set flush right.
@@ -48,6 +48,13 @@ impl Cell {
     pub(crate) fn number(value: f64, shown: impl Into<String>) -> Self {
         let shown = shown.into();
         Self::Number { value, shown }
+    }
+
+    fn typeset(&self) -> String {
+        match self {
+            Self::Number { shown, .. } => true_minus(shown),
+            _ => self.shown().to_owned(),
+        }
     }
 
     fn shown(&self) -> &str {
@@ -126,10 +133,7 @@ impl Table {
 
     /// A `table` float for a document that loads `booktabs`.
     pub(crate) fn latex(&self) -> String {
-        let grid = self.grid(|cell| match cell {
-            Cell::Number { shown, .. } => latex::number(shown),
-            _ => latex::escape(cell.shown()),
-        });
+        let grid = self.grid(|cell| latex::escape(&cell.typeset()));
         let alignment: String = (0..grid[0].len().max(1))
             .map(|i| if self.is_numeric(i) { 'r' } else { 'l' })
             .collect();
@@ -152,7 +156,7 @@ impl Table {
 
     /// A `<table>` element; cells of numeric columns have the class `number`.
     pub(crate) fn html(&self) -> String {
-        let grid = self.grid(|cell| escape(cell.shown()));
+        let grid = self.grid(|cell| escape(&cell.typeset()));
         let line = |row: &[String], tag: &str| {
             let cells = row
                 .iter()

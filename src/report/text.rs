@@ -27,6 +27,18 @@ pub(super) fn escape(text: &str) -> String {
         .replace('"', "&quot;")
 }
 
+/// `shown` with the signs of its numbers as minus signs; the hyphen of a range stays.
+pub(super) fn true_minus(shown: &str) -> String {
+    let mut signed = String::new();
+    for (at, c) in shown.char_indices() {
+        let is_sign = c == '-'
+            && shown[at + 1..].starts_with(|next: char| next.is_ascii_digit() || next == '.')
+            && !shown[..at].ends_with(|last: char| last.is_ascii_digit());
+        signed.push(if is_sign { '−' } else { c });
+    }
+    signed
+}
+
 /// The width of `text` in DejaVu Sans, in the unit of the font `size`.
 pub(super) fn width(text: &str, size: f64) -> f64 {
     // A name of our own leaves the fonts of a host program that uses plotters alone.

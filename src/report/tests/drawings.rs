@@ -93,7 +93,7 @@ fn an_interval_to_zero_on_a_log_axis_loses_its_lower_cap() {
             .matches('M')
             .count()
     };
-    assert_eq!([strokes(0.01), strokes(0.0)], [3, 2]);
+    assert_eq!([0.01, 0.0, 1e-19].map(strokes), [3, 2, 2]);
 }
 
 #[test]
