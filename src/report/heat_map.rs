@@ -56,9 +56,12 @@ impl HeatMap {
         let frame = Frame::new(&self.title, x, y, reserved);
 
         let mut canvas = Canvas::default();
+        // Half the colours make a large map's runs twice as long, and its file half the size.
+        let stride = if count > 10_000 { 2 } else { 1 };
         let level = |row: usize, column: usize| {
             let fraction = values.fraction(self.values[row * width + column]);
-            (!fraction.is_nan()).then(|| ((fraction * LEVELS as f64) as usize).min(LEVELS - 1))
+            let level = ((fraction * LEVELS as f64) as usize).min(LEVELS - 1);
+            (!fraction.is_nan()).then_some(level - level % stride)
         };
         let span = [frame.left, frame.right];
         paint(&mut canvas, &frame, span, &columns, &rows, level);
@@ -150,8 +153,8 @@ impl Cells {
 
 /// Fills the frame's height between `left` and `right` with the colour `level(row, column)`.
 ///
-/// A run of equal cells is one stroke as thick as its row, and all strokes of one colour and
-/// thickness share a path: a few bytes for each run. Crisp edges leave no seams.
+/// A run of equal cells is one rectangle, and all those of one colour share a path: about a dozen
+/// bytes for each run. Crisp edges leave no seams.
 fn paint(
     canvas: &mut Canvas,
     frame: &Frame,
@@ -160,10 +163,10 @@ fn paint(
     rows: &Cells,
     level: impl Fn(usize, usize) -> Option<usize>,
 ) {
-    // For each colour and thickness: the path data, and where its last stroke ended.
-    let mut paths: BTreeMap<(usize, usize), (String, i64, f64)> = BTreeMap::new();
+    // For each colour: the path data, and the corner at which it ends.
+    let mut paths: BTreeMap<usize, (String, i64, i64)> = BTreeMap::new();
     for &(row, low, high) in &rows.spans {
-        let y = (low + high) as f64 / 2.0;
+        let (low, high) = (low as i64, high as i64);
         for run in columns
             .spans
             .chunk_by(|a, b| level(row, a.0) == level(row, b.0))
@@ -172,9 +175,12 @@ fn paint(
                 continue;
             };
             let (start, end) = (run[0].1 as i64, run[run.len() - 1].2 as i64);
-            let (data, last_x, last_y) = paths.entry((level, high - low)).or_default();
-            *data += &format!("m{} {}h{}", start - *last_x, y - *last_y, end - start);
-            (*last_x, *last_y) = (end, y);
+            let (data, last_x, last_y) = paths.entry(level).or_default();
+            let (dx, dy) = (start - *last_x, low - *last_y);
+            let (width, height) = (end - start, high - low);
+            let gap = if dy < 0 { "" } else { " " };
+            *data += &format!("m{dx}{gap}{dy}h{width}v{height}h-{width}");
+            (*last_x, *last_y) = (start, high);
         }
     }
     let placement = format!(
@@ -184,10 +190,10 @@ fn paint(
         frame.bottom
     );
     canvas.group(&placement, |canvas| {
-        for ((level, thickness), (data, ..)) in &paths {
+        for (level, (data, ..)) in &paths {
             let rgb = ViridisRGB::get_color(*level as f64 / (LEVELS - 1) as f64);
-            let colour = format!("#{:02x}{:02x}{:02x}", rgb.0, rgb.1, rgb.2);
-            canvas.path(data, &stroke(&colour, *thickness as f64));
+            let fill = format!("fill=\"#{:02x}{:02x}{:02x}\"", rgb.0, rgb.1, rgb.2);
+            canvas.path(data, &fill);
         }
     });
 }

@@ -245,7 +245,8 @@ fn a_large_heat_map_of_noise_is_small_and_seamless() {
         ..HeatMap::default()
     };
     let svg = map.svg().unwrap();
-    assert!(svg.len() < 500_000, "{} bytes", svg.len());
+    // Noise is the worst case: nearly every cell is a run of its own.
+    assert!(svg.len() < 14 * map.values.len(), "{} bytes", svg.len());
     // No colour of viridis has more blue than this; white showing through a seam would.
     let picture = pixels(&svg);
     assert!((150..800).all(|x| (50..600).all(|y| colour(&picture, x, y)[2] <= 143)));
