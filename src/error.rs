@@ -98,3 +98,16 @@ macro_rules! ensure {
     };
 }
 pub(crate) use ensure;
+
+/// Runs one part of a larger job, so that a panic in it, perhaps in a user's own method, costs
+/// no other part.
+pub(crate) fn contain<T>(part: impl FnOnce() -> Result<T>) -> Result<T> {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(part)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
+        Err(Error::failure(format!(
+            "internal error: {}",
+            text.unwrap_or("a panic")
+        )))
+    })
+}

@@ -9,6 +9,7 @@ mod latex;
 mod legend;
 mod page;
 mod raster;
+mod study;
 mod style;
 mod table;
 #[cfg(test)]
@@ -20,4 +21,5 @@ pub(crate) use figure::{Figure, Point, Role, Series};
 pub(crate) use heat_map::HeatMap;
 pub(crate) use page::{Block, Page, Section};
 pub(crate) use raster::png;
+pub(crate) use study::{duration, grid_figure, grid_table, write_figure};
 pub(crate) use table::{Cell, Column, Table};

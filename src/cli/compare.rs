@@ -1,0 +1,32 @@
+//! `proxfold compare`.
+
+use std::path::{Path, PathBuf};
+
+use super::Context;
+use crate::Result;
+
+/// Train what is missing, and score every method of a config on the same samples
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  proxfold compare reference --set scenario.pilots=gaussian --out results/gaussian"
+)]
+pub(super) struct Arguments {
+    /// A TOML or JSON file, or a name from `proxfold configs`
+    config: PathBuf,
+    /// The folder for models and the report [default: results/CONFIG]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+impl Arguments {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let config = context.config(&self.config)?;
+        if config.tree.get("sweep").is_some() {
+            context.note("this config has a [sweep], which `proxfold sweep` runs; comparing at its base setting");
+        }
+        let folder = self
+            .out
+            .unwrap_or_else(|| Path::new("results").join(&config.name));
+        context.finish(&context.workbench.compare(&config, &folder)?, Some(&folder))
+    }
+}

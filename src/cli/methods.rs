@@ -1,0 +1,43 @@
+//! `proxfold methods`.
+
+use serde_json::{Value, json};
+
+use super::Context;
+use crate::Result;
+use crate::method::{Fit, Method};
+use crate::report::{Cell, Column, Table};
+
+/// List the methods
+#[derive(clap::Args)]
+#[command(
+    after_help = "A network must be trained. A solver runs as it is, or tuned by grid search; some can be trained too.\n\n\
+                        Example:\n  proxfold methods --json"
+)]
+pub(super) struct Arguments {}
+
+fn kind(method: &Method) -> &'static str {
+    match method.fit {
+        _ if method.is_oracle => "oracle",
+        Fit::Train => "network",
+        _ if method.is_trainable() => "solver, trainable",
+        _ => "solver",
+    }
+}
+
+impl Arguments {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let methods = &context.workbench.registry.methods;
+        let rows = methods.iter().map(|method| {
+            [&method.name, kind(method), &method.summary]
+                .map(Cell::text)
+                .to_vec()
+        });
+        let table = Table {
+            caption: String::new(),
+            columns: ["Name", "Kind", "What it is"].map(Column::text).to_vec(),
+            rows: rows.collect(),
+        };
+        let json = methods.iter().map(|m| json!({ "name": m.name, "kind": kind(m), "layers": m.layers(), "summary": m.summary }));
+        context.print(table.text().trim_end(), &json.collect::<Value>())
+    }
+}

@@ -1,0 +1,21 @@
+//! Configs, and the comparisons and sweeps that they describe.
+
+mod config;
+mod evaluate;
+mod results;
+mod shard;
+mod solve;
+mod store;
+mod study;
+mod sweep;
+mod workbench;
+
+pub use config::Config;
+pub(crate) use config::{BUILT_IN, Presentation};
+pub use results::Results;
+pub(crate) use results::{Outcome, Point, Score, SweepAxis};
+pub(crate) use shard::Shard;
+pub use solve::Solved;
+pub(crate) use solve::Source;
+pub(crate) use study::Study;
+pub use workbench::Workbench;

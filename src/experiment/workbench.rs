@@ -1,0 +1,230 @@
+//! The library's entry point.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::evaluate::{self, Contender};
+use super::results::FORMAT_VERSION;
+use super::store::Store;
+use super::{Config, Point, Results, Study};
+use crate::error::{contain, ensure};
+use crate::method::{Method, Registry};
+use crate::model::Model;
+use crate::progress::Progress;
+use crate::tensor::Runtime;
+use crate::train::Checkpoint;
+use crate::{ErrorKind, Result};
+
+/// The known methods and where they run. Every command of the command line is a call on it.
+///
+/// ```
+/// use proxfold::{Config, Workbench};
+///
+/// let config = Config::parse("scenario = { devices = 40, pilot_length = 23, antennas = 2 }")?
+///     .set("method.alpgm.layers", 6);
+/// let workbench = Workbench::new();
+/// let model = workbench.train(&config, "alpgm")?;
+/// let results = workbench.evaluate(&model, &config)?;
+/// assert!(results.metric("alpgm", "nmse").unwrap() < -15.0);
+/// println!("{results}");
+/// # Ok::<(), proxfold::Error>(())
+/// ```
+#[derive(Debug, Clone, Default)]
+pub struct Workbench {
+    pub(crate) registry: Registry,
+    pub(crate) runtime: Runtime,
+    pub(crate) progress: Progress,
+}
+
+impl Workbench {
+    /// The built-in methods on the default runtime, without progress output. Work is spread over
+    /// the current rayon pool, whose size changes no result.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a method of your own, which configs can then name like any other.
+    #[must_use]
+    pub fn with_method(mut self, method: Method) -> Self {
+        self.registry.add(method);
+        self
+    }
+
+    /// Chooses the backend.
+    #[must_use]
+    pub fn with_runtime(self, runtime: Runtime) -> Self {
+        Self { runtime, ..self }
+    }
+
+    /// Shows progress bars and notes on stderr.
+    #[must_use]
+    pub fn with_progress(self, visible: bool) -> Self {
+        Self {
+            progress: Progress { visible },
+            ..self
+        }
+    }
+
+    /// Fits one method to the config's scenario: by training if it has a trainable form, and
+    /// otherwise by grid search. The key `fit` of the method's table overrides that choice.
+    pub fn train(&self, config: &Config, method: &str) -> Result<Model> {
+        self.train_with(config, method, None)
+    }
+
+    pub(crate) fn train_with(
+        &self,
+        config: &Config,
+        name: &str,
+        checkpoint: Option<&Checkpoint>,
+    ) -> Result<Model> {
+        let entry = config
+            .layout()
+            .and_then(|layout| layout.entry(name))
+            .map_err(|error| error.context(&config.source))?;
+        let method = self.registry.get(entry.base())?;
+        ensure!(
+            !method.is_oracle,
+            "{name} is an oracle and has nothing to train; `proxfold methods` lists the others"
+        );
+        let mut config = config.clone();
+        if method.is_trainable() && entry.table.get("fit").is_none() {
+            config = config.set(&format!("method.{name}.fit"), "train");
+        }
+        let study = Study::new(self, &config, Some(&[name]))?;
+        study.jobs()?[0].run(&self.runtime, checkpoint, self.progress)
+    }
+
+    /// Fits the config's methods and scores them on the same test samples. Models are kept in
+    /// `folder` and reused by later calls whose settings match. [`Results::write`] makes the report.
+    ///
+    /// A method that fails costs no other; see [`Results::failures`].
+    pub fn compare(&self, config: &Config, folder: impl AsRef<Path>) -> Result<Results> {
+        let mut study = Study::new(self, config, None)?;
+        study.layout.evaluate.by_layer.get_or_insert(true);
+        crate::io::check_writable(&folder.as_ref().join("results.json"))?;
+        let store = Store {
+            workbench: self,
+            folder: folder.as_ref(),
+            plain_names: true,
+        };
+        let point = self.run_point(&study, &study, &store)?;
+        Ok(self.results(config, &study, study.resolved()?, vec![point]))
+    }
+
+    /// Fits the methods on `training` and scores them on `testing`.
+    pub(super) fn run_point(
+        &self,
+        training: &Study,
+        testing: &Study,
+        store: &Store,
+    ) -> Result<Point> {
+        let mut contenders = Vec::new();
+        for (job, solver) in training.jobs()?.iter().zip(&testing.solvers) {
+            let mut contender = Contender::new(solver.clone());
+            match contain(|| store.obtain(job)) {
+                Ok(None) => {}
+                Ok(Some((model, seconds))) => {
+                    model.load_into(
+                        &mut contender.solver,
+                        testing.scenario.system(),
+                        &self.runtime,
+                    )?;
+                    (contender.record, contender.fit_seconds) = (model.record, seconds);
+                }
+                Err(error) if error.kind() == ErrorKind::Input => return Err(error),
+                Err(error) => contender.failure = Some(error.to_string()),
+            }
+            contenders.push(contender);
+        }
+        evaluate::evaluate(
+            self,
+            &*testing.scenario,
+            contenders,
+            &testing.layout.evaluate,
+        )
+    }
+
+    /// Scores a model on the test samples of the config's scenario, beside the oracle.
+    pub fn evaluate(&self, model: &Model, config: &Config) -> Result<Results> {
+        let study = Study::new(self, config, Some(&[]))?;
+        self.evaluate_on(model, config, &study)
+    }
+
+    pub(super) fn evaluate_on(
+        &self,
+        model: &Model,
+        config: &Config,
+        study: &Study,
+    ) -> Result<Results> {
+        let (scenario, system) = (&*study.scenario, study.scenario.system());
+        let mut contender = Contender::new(model.solver(
+            &study.layout.entry(model.method())?.table,
+            &self.registry,
+            system,
+            &self.runtime,
+        )?);
+        contender.record = model.record.clone();
+        let mut contenders = vec![contender];
+        if system.alphabet.is_none() {
+            // An operator that is never formed has no oracle.
+            let oracle = crate::method::Solver::new(
+                &study.layout.entry("oracle-mmse")?,
+                &self.registry,
+                system,
+                &self.runtime,
+            );
+            contenders.extend(oracle.ok().map(Contender::new));
+        }
+        let point = evaluate::evaluate(self, scenario, contenders, &study.layout.evaluate)?;
+        let mut resolved = study.resolved()?;
+        resolved["model"] = model.settings.clone();
+        Ok(self.results(config, study, resolved, vec![point]))
+    }
+
+    /// Writes a model's weights in the format that the extension names, and returns the files written.
+    pub fn export(&self, model: &Model, path: impl AsRef<Path>) -> Result<Vec<std::path::PathBuf>> {
+        crate::export::write(model, &self.solver_of(model)?, path.as_ref())
+    }
+
+    /// A model's solver on the system that it was fitted to.
+    pub(crate) fn solver_of(&self, model: &Model) -> Result<crate::method::Solver> {
+        model.solver(&json!({}), &self.registry, &model.system, &self.runtime)
+    }
+
+    pub(super) fn results(
+        &self,
+        config: &Config,
+        study: &Study,
+        resolved: Value,
+        points: Vec<Point>,
+    ) -> Results {
+        Results {
+            format_version: FORMAT_VERSION,
+            proxfold_version: env!("CARGO_PKG_VERSION").to_owned(),
+            title: study
+                .layout
+                .title
+                .clone()
+                .unwrap_or_else(|| config.name.clone()),
+            seed: study.seed(),
+            backend: format!("{:?}", self.runtime.backend()).to_lowercase(),
+            threads: rayon::current_num_threads(),
+            config: resolved,
+            report: study.layout.report.clone(),
+            axes: Vec::new(),
+            shard: None,
+            points,
+        }
+    }
+}
+
+impl Model {
+    /// The scenario and seed that the model was fitted to, as a config to evaluate it on.
+    pub fn config(&self) -> Config {
+        Config::from_tree(
+            "the model's config",
+            json!({ "seed": self.settings["seed"], "scenario": self.settings["scenario"] }),
+        )
+    }
+}

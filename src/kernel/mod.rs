@@ -1,0 +1,5 @@
+//! Fused CPU ops behind Burn's backend extension. The only home of SIMD and `unsafe`.
+
+mod extension;
+
+pub(crate) use extension::{CpuOp, Output, Pullback, run};

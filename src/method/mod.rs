@@ -1,0 +1,23 @@
+//! The iterations, the named methods built from them, and the registry.
+
+mod admm;
+pub(crate) mod amp;
+mod iteration;
+mod learned;
+mod oracle;
+pub(crate) mod proximal;
+pub(crate) mod refit;
+mod registry;
+mod setup;
+mod solver;
+pub(crate) mod subspace;
+mod vamp;
+
+pub use iteration::Iteration;
+pub(crate) use iteration::{NamedMatrix, Run};
+pub(crate) use oracle::Oracle;
+pub use registry::Method;
+pub(crate) use registry::{Fit, Registry};
+pub use setup::Setup;
+pub(crate) use setup::unsuitable;
+pub(crate) use solver::{Entry, Solver};

@@ -1,0 +1,325 @@
+//! The proximal-gradient step.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use burn::tensor::Tensor;
+
+use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients};
+use super::{MOMENTUM, Rule, STEP, THRESHOLD, Weights};
+use crate::Result;
+use crate::error::ensure;
+use crate::method::{Iteration, NamedMatrix, Setup};
+use crate::parameter::{Layer, Parameter};
+use crate::penalty::{CONCAVITY, GroupLasso, GroupMcp, Grouping, Penalty};
+use crate::problem::{Estimate, Problem};
+use crate::tensor::{Matrix, tensor};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Momentum {
+    Off,
+    /// The residual is taken at X: (16) of Zou et al.
+    HeavyBall,
+    /// The residual is taken at the extrapolated point, as in FISTA.
+    Nesterov,
+}
+
+/// The choices, beside the penalty, that tell one proximal-gradient method from another.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Design {
+    pub rule: Rule,
+    pub weights: Weights,
+    pub momentum: Momentum,
+}
+
+/// X ← prox_θ(X + γ B (Y − S X) + β (X − X_previous)), for any [`Penalty`].
+///
+/// With [`GroupLasso`] or [`GroupMcp`] and one matrix for all samples, a run is a single fused op
+/// on the CPU. Any other penalty runs as plain tensor code.
+///
+/// ```
+/// use proxfold::{GroupMcp, Method, ProximalGradient};
+///
+/// let network = Method::network("mcp", "Learned", |s| ProximalGradient::unrolled(s, GroupMcp::default()));
+/// let solver = Method::solver("mcp-fixed", "Tuned", |s| ProximalGradient::classical(s, GroupMcp::default()));
+/// ```
+pub struct ProximalGradient {
+    pub(crate) design: Design,
+    penalty: Box<dyn Penalty>,
+    /// B, unless the operator's own adjoint serves.
+    weights: Option<Arc<Matrix>>,
+    /// diag(S†S), which takes the analytic weights back to the pseudo-inverse; adaptive rule only.
+    pub(super) leverage: Vec<f32>,
+    parameters: Vec<Parameter>,
+}
+
+/// X now and one step ago.
+#[derive(Debug)]
+pub struct State {
+    current: Tensor<4>,
+    previous: Option<Tensor<4>>,
+    /// ‖S‖², for the classical rule.
+    norm_squared: Option<Tensor<4>>,
+}
+
+impl ProximalGradient {
+    /// The unrolled form, with analytic weights B and a `step` γ, `threshold` θ and `momentum` β in
+    /// each layer. It needs one matrix for all samples.
+    pub fn unrolled(setup: &mut Setup, penalty: impl Penalty) -> Result<Self> {
+        let weights = setup.option("weights", Weights::Analytic)?;
+        Self::new(
+            setup,
+            Design {
+                rule: Rule::PerLayer,
+                weights,
+                momentum: Momentum::HeavyBall,
+            },
+            penalty,
+        )
+    }
+
+    /// The classical solver of ½‖Y − S X‖² + λ g(X), with Nesterov's momentum and the constants
+    /// `lambda` and `step` (in units of 1/‖S‖²).
+    pub fn classical(setup: &mut Setup, penalty: impl Penalty) -> Result<Self> {
+        let design = Design {
+            rule: Rule::CLASSICAL,
+            weights: Weights::Adjoint,
+            momentum: Momentum::Nesterov,
+        };
+        Self::new(setup, design, penalty)
+    }
+
+    pub(crate) fn new(setup: &mut Setup, design: Design, penalty: impl Penalty) -> Result<Self> {
+        let weights = match design.weights {
+            Weights::Adjoint => None,
+            weights => Some(weights.of(setup.matrix()?)?),
+        };
+        let mut this = Self {
+            design,
+            penalty: Box::new(penalty),
+            weights,
+            leverage: Vec::new(),
+            parameters: Vec::new(),
+        };
+        this.parameters = this.declare(setup)?;
+        if let (Rule::Adaptive, Some(b)) = (design.rule, &this.weights) {
+            ensure!(
+                design.weights == Weights::Analytic,
+                "the adaptive rule needs weights = \"analytic\""
+            );
+            this.leverage = leverage(b, setup.matrix()?)?;
+        }
+        Ok(this)
+    }
+
+    fn declare(&self, setup: &Setup) -> Result<Vec<Parameter>> {
+        let mut parameters = match self.design.rule {
+            Rule::Adaptive => return Ok(vec![C_THRESHOLD, C_MOMENTUM, C_CONCAVITY]),
+            Rule::Classical { lambda, step } => vec![lambda, step],
+            Rule::PerLayer => {
+                let step = match self.design.weights {
+                    Weights::Adjoint | Weights::Learned => setup.matrix()?.norm_squared()?.recip(),
+                    Weights::Analytic | Weights::Symmetric => 1.0,
+                };
+                // Between the norm of an active row and that of the interference in the first layer.
+                let threshold =
+                    THRESHOLD.starting_at(0.4 * step * (setup.dimensions().columns as f64).sqrt());
+                match self.design.weights {
+                    Weights::Learned => vec![threshold],
+                    _ => vec![STEP.starting_at(step), threshold],
+                }
+            }
+        };
+        parameters.extend(self.penalty.parameters());
+        match self.design.momentum {
+            Momentum::Off => {}
+            Momentum::HeavyBall => parameters.push(MOMENTUM),
+            Momentum::Nesterov => parameters.push(MOMENTUM.starting_at(1.0)),
+        }
+        Ok(parameters)
+    }
+
+    /// The grouping, and whether it is concave, if the penalty is the group lasso or the group MCP.
+    pub(crate) fn shrinkage(&self) -> Option<(Grouping, bool)> {
+        let penalty: &dyn Any = &*self.penalty;
+        let lasso = penalty
+            .downcast_ref::<GroupLasso>()
+            .map(|lasso| (lasso.0, false));
+        lasso.or_else(|| penalty.downcast_ref::<GroupMcp>().map(|mcp| (mcp.0, true)))
+    }
+
+    /// The coefficients of the given layers, unless they depend on the state.
+    pub(crate) fn coefficients(
+        &self,
+        layer: &Layer,
+        norm_squared: Option<Tensor<4>>,
+    ) -> Option<Coefficients> {
+        let (step, threshold) = match self.design.rule {
+            Rule::Adaptive => return None,
+            Rule::PerLayer => (
+                (self.design.weights != Weights::Learned).then(|| layer.get(&STEP)),
+                layer.get(&THRESHOLD),
+            ),
+            Rule::Classical { lambda, step } => {
+                let step = layer.get(&step) / norm_squared?;
+                (Some(step.clone()), step * layer.get(&lambda))
+            }
+        };
+        Some(Coefficients {
+            step,
+            threshold,
+            momentum: self.design.momentum.weight(layer),
+        })
+    }
+
+    /// (29) to (32), with κ = 2θη in place of η. An empty support gets soft thresholding.
+    fn adapt<'a>(
+        &self,
+        layer: &Layer<'a>,
+        current: Tensor<4>,
+        update: Tensor<4>,
+    ) -> (Coefficients, Layer<'a>) {
+        let grouping = self
+            .shrinkage()
+            .map(|(grouping, _)| grouping)
+            .unwrap_or_default();
+        let leverage = tensor(
+            self.leverage.clone(),
+            [1, 1, 1, self.leverage.len()],
+            &update.device(),
+        );
+        let error = (grouping.norm(update) * leverage).sum_dims(&[2, 3]);
+        let groups = grouping
+            .energy(current)
+            .greater_scalar(0.0)
+            .float()
+            .sum_dims(&[2, 3]);
+        let concavity = ((groups.clone().clamp_min(1.0) * layer.get(&C_CONCAVITY)).recip() * 2.0)
+            .clamp_max(CONCAVITY_CAP);
+        let coefficients = Coefficients {
+            step: None,
+            threshold: error * layer.get(&C_THRESHOLD),
+            momentum: Some(groups.clone() * layer.get(&C_MOMENTUM)),
+        };
+        (
+            coefficients,
+            layer.with(&CONCAVITY, concavity * groups.clamp_max(1.0)),
+        )
+    }
+
+    /// B (Y − S X).
+    fn update(&self, problem: &Problem, at: Option<Tensor<4>>, layer: &Layer) -> Tensor<4> {
+        let residual = at.map_or_else(|| problem.measurements(), |signal| problem.residual(signal));
+        match &self.weights {
+            _ if self.design.weights == Weights::Learned => layer.multiply(0, residual),
+            Some(weights) => weights.apply(residual),
+            None => problem.operator().adjoint(residual),
+        }
+    }
+}
+
+/// diag(S†S). Row n of the analytic B is that of S† divided by it, and S†S is a projection, so it
+/// equals 1 / ‖row n of B S‖², which is 1 / Σ λⱼ |(B U)ₙⱼ|².
+fn leverage(b: &Matrix, s: &Matrix) -> Result<Vec<f32>> {
+    let spectrum = s.spectrum()?;
+    let rotated = crate::tensor::linalg::product(&b.to_mat(), &spectrum.vectors);
+    let energy = |row: usize| {
+        spectrum
+            .values
+            .iter()
+            .enumerate()
+            .map(|(j, value)| value * rotated[(row, j)].norm_sqr())
+            .sum::<f64>()
+    };
+    Ok((0..b.rows())
+        .map(|row| energy(row).recip() as f32)
+        .collect())
+}
+
+impl Iteration for ProximalGradient {
+    type State = State;
+
+    fn parameters(&self) -> Vec<Parameter> {
+        self.parameters.clone()
+    }
+
+    fn start(&self, problem: &Problem) -> Result<State> {
+        let classical = matches!(self.design.rule, Rule::Classical { .. });
+        let norm_squared = classical
+            .then(|| problem.operator().norm_squared(&problem.device()))
+            .transpose()?;
+        Ok(State {
+            current: problem.zeros(),
+            previous: None,
+            norm_squared,
+        })
+    }
+
+    fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
+        let State {
+            current,
+            previous,
+            norm_squared,
+        } = state;
+        let extrapolate = |coefficients: &Coefficients| match previous
+            .clone()
+            .zip(coefficients.momentum.clone())
+        {
+            Some((previous, momentum)) => (current.clone() - previous) * momentum + current.clone(),
+            None => current.clone(),
+        };
+        // X is zero before the first step, which saves a product.
+        let update_at = |signal: &Tensor<4>| {
+            self.update(problem, previous.as_ref().map(|_| signal.clone()), layer)
+        };
+        let (point, update, coefficients, layer) =
+            match self.coefficients(layer, norm_squared.clone()) {
+                Some(coefficients) => {
+                    let point = extrapolate(&coefficients);
+                    let update = update_at(if self.design.momentum == Momentum::Nesterov {
+                        &point
+                    } else {
+                        &current
+                    });
+                    (point, update, coefficients, layer.clone())
+                }
+                None => {
+                    let update = update_at(&current);
+                    let (coefficients, layer) = self.adapt(layer, current.clone(), update.clone());
+                    (extrapolate(&coefficients), update, coefficients, layer)
+                }
+            };
+        let moved = match coefficients.step {
+            Some(step) => update * step + point,
+            None => update + point,
+        };
+        let next = self.penalty.prox(moved, coefficients.threshold, &layer);
+        State {
+            current: next,
+            previous: Some(current),
+            norm_squared,
+        }
+    }
+
+    fn estimate(&self, state: &State) -> Estimate {
+        Estimate::new(state.current.clone())
+    }
+
+    fn learned_matrices(&self) -> Vec<NamedMatrix> {
+        let learned = self
+            .weights
+            .iter()
+            .filter(|_| self.design.weights == Weights::Learned);
+        learned.map(|matrix| ("B", matrix.clone())).collect()
+    }
+
+    fn derived_matrices(&self) -> Vec<NamedMatrix> {
+        let fixed = self
+            .weights
+            .iter()
+            .filter(|_| self.design.weights != Weights::Learned);
+        fixed
+            .map(|matrix| (self.design.weights.stored_name(), matrix.clone()))
+            .collect()
+    }
+}

@@ -1,0 +1,112 @@
+//! Proximal gradient, from ISTA to the unrolled networks of Zou, Zhou, Chen and Eldar,
+//! "Proximal Gradient-Based Unfolding for Massive Random Access in IoT Networks".
+
+mod iteration;
+mod rule;
+mod weights;
+
+pub use iteration::ProximalGradient;
+pub(crate) use iteration::{Design, Momentum};
+pub(crate) use rule::{LAMBDA, MOMENTUM, RELATIVE_STEP, Rule, STEP, THRESHOLD};
+pub(crate) use weights::Weights;
+
+use super::{Method, Setup};
+use crate::Result;
+use crate::penalty::{GroupLasso, GroupMcp, Grouping};
+
+/// The iteration with the group lasso or the group MCP, on the groups that the config chooses.
+fn grouped(
+    setup: &mut Setup,
+    mcp: bool,
+    rule: Rule,
+    weights: Weights,
+    momentum: Momentum,
+) -> Result<ProximalGradient> {
+    let grouping = setup.option("grouping", Grouping::Device)?;
+    let weights = match weights {
+        Weights::Analytic | Weights::Symmetric => setup.option("weights", weights)?,
+        fixed => fixed,
+    };
+    let design = Design {
+        rule,
+        weights,
+        momentum,
+    };
+    if mcp {
+        ProximalGradient::new(setup, design, GroupMcp(grouping))
+    } else {
+        ProximalGradient::new(setup, design, GroupLasso(grouping))
+    }
+}
+
+pub(super) fn methods() -> Vec<Method> {
+    use {Momentum::*, Weights::*};
+    let network = |name, summary, mcp, weights, momentum| {
+        Method::network(name, summary, move |setup| {
+            grouped(setup, mcp, Rule::PerLayer, weights, momentum)
+        })
+    };
+    let classical = |name, summary, mcp, momentum| {
+        Method::solver(name, summary, move |setup| {
+            grouped(setup, mcp, Rule::CLASSICAL, Adjoint, momentum)
+        })
+    };
+    vec![
+        network(
+            "alpgm",
+            "Unrolled proximal gradient with the group MCP and analytic weights",
+            true,
+            Analytic,
+            Off,
+        ),
+        network(
+            "alpgm-mm",
+            "ALPGM with momentum and symmetric weights",
+            true,
+            Symmetric,
+            HeavyBall,
+        ),
+        network(
+            "alista-gs",
+            "Unrolled group soft thresholding with analytic weights",
+            false,
+            Analytic,
+            Off,
+        ),
+        network(
+            "step-lpgm",
+            "ALPGM with the adjoint of S in place of analytic weights",
+            true,
+            Adjoint,
+            Off,
+        )
+        .with_default("label", "Step-LPGM"),
+        network(
+            "lpgm-cp",
+            "ALPGM with a learned matrix in every layer",
+            true,
+            Learned,
+            Off,
+        ),
+        Method::solver(
+            "lpgm-at",
+            "ALPGM-MM whose parameters adapt to each sample through three constants",
+            |setup| grouped(setup, true, Rule::Adaptive, Analytic, HeavyBall),
+        )
+        .with_default("layers", 16)
+        .scale_free(),
+        classical(
+            "ista-gs",
+            "Iterative soft thresholding for the group lasso",
+            false,
+            Off,
+        ),
+        classical(
+            "fista-gs",
+            "ISTA-GS with Nesterov's momentum",
+            false,
+            Nesterov,
+        ),
+        classical("pgm", "Proximal gradient for the group MCP", true, Off),
+    ]
+}

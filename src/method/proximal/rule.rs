@@ -1,0 +1,91 @@
+//! How a layer's step, threshold and momentum follow from its parameters.
+
+use burn::tensor::Tensor;
+
+use super::Momentum;
+use crate::parameter::{Layer, Parameter};
+use crate::tensor::tensor;
+
+/// γ.
+pub(crate) const STEP: Parameter = Parameter::positive("step", 1.0);
+/// θ.
+pub(crate) const THRESHOLD: Parameter = Parameter::positive("threshold", 1.0)
+    .in_signal_units()
+    .decaying(0.75);
+/// β, or under Nesterov's rule a factor on FISTA's sequence.
+pub(crate) const MOMENTUM: Parameter = Parameter::real("momentum", 0.0);
+/// λ, the weight of the penalty against ½‖Y − S X‖².
+pub(crate) const LAMBDA: Parameter = Parameter::positive("lambda", 0.1)
+    .in_signal_units()
+    .searched(0.01, 1.0);
+/// γ‖S‖². ISTA converges below 2 and FISTA up to 1.
+pub(crate) const RELATIVE_STEP: Parameter = Parameter::positive("step", 1.0).searched(0.6, 1.9);
+/// cθ of (29).
+pub(super) const C_THRESHOLD: Parameter =
+    Parameter::positive("c_threshold", 0.008).searched(0.003, 0.02);
+/// cβ of (31).
+pub(super) const C_MOMENTUM: Parameter =
+    Parameter::positive("c_momentum", 0.001).searched(0.0003, 0.01);
+/// cη of (32).
+pub(super) const C_CONCAVITY: Parameter =
+    Parameter::positive("c_concavity", 0.1).searched(0.02, 0.5);
+
+/// (32) gives 2θη = 2 / (cη × support size), which passes 1 on small supports, so it is capped here.
+pub(super) const CONCAVITY_CAP: f32 = 0.9;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Rule {
+    /// γ = step / ‖S‖² and θ = γλ, as in the optimisation problem.
+    Classical { lambda: Parameter, step: Parameter },
+    /// γ, θ and β are themselves the parameters.
+    PerLayer,
+    /// θ, β and η follow each sample's residual and support: (29) to (32) of Zou et al.
+    Adaptive,
+}
+
+/// γ, θ and β, each `[1, 1, 1, 1]`, or with one entry per sample or per layer on the first axis.
+pub(crate) struct Coefficients {
+    /// Absent where it is 1.
+    pub step: Option<Tensor<4>>,
+    pub threshold: Tensor<4>,
+    pub momentum: Option<Tensor<4>>,
+}
+
+impl Rule {
+    pub const CLASSICAL: Self = Self::Classical {
+        lambda: LAMBDA,
+        step: RELATIVE_STEP,
+    };
+}
+
+impl Momentum {
+    /// β in the given layers.
+    pub(super) fn weight(self, layer: &Layer) -> Option<Tensor<4>> {
+        match self {
+            Self::Off => None,
+            Self::HeavyBall => Some(layer.get(&MOMENTUM)),
+            Self::Nesterov => {
+                let (factor, layers) = (layer.get(&MOMENTUM), layer.indices());
+                let sequence = fista_sequence()
+                    .skip(layers.start)
+                    .take(layers.len())
+                    .collect();
+                let sequence = tensor(
+                    sequence,
+                    [layers.len(), 1, 1, 1],
+                    &factor.device().without_autodiff(),
+                );
+                Some(factor * sequence)
+            }
+        }
+    }
+}
+
+/// 0, then (tₖ − 1) / tₖ₊₁ with t₁ = 1 and tₖ₊₁ = (1 + √(1 + 4tₖ²)) / 2 (Beck and Teboulle).
+fn fista_sequence() -> impl Iterator<Item = f32> {
+    let steps = std::iter::repeat(()).scan(1.0f64, |t, ()| {
+        let last = std::mem::replace(t, (1.0 + (1.0 + 4.0 * *t * *t).sqrt()) / 2.0);
+        Some(((last - 1.0) / *t) as f32)
+    });
+    std::iter::once(0.0).chain(steps)
+}

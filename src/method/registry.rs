@@ -1,0 +1,186 @@
+//! Named methods.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::iteration::Algorithm;
+use super::{Iteration, Oracle, Setup, admm, amp, learned, oracle, proximal, subspace, vamp};
+use crate::{Error, Result, settings};
+
+/// Where a method's parameters come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Fit {
+    /// The defaults, or the values in the config.
+    None,
+    /// Constants from a grid search.
+    Search,
+    /// One set per layer, from gradient descent.
+    Train,
+}
+
+#[derive(Clone)]
+pub(super) enum Body {
+    Iteration(Arc<dyn Algorithm>),
+    Oracle(Arc<dyn Oracle>),
+}
+
+type Constructor = Arc<dyn Fn(&mut Setup) -> Result<Body> + Send + Sync>;
+
+/// A name for an iteration and a way to find its parameters.
+///
+/// ```
+/// use proxfold::{GroupLasso, Method, ProximalGradient};
+///
+/// let method = Method::network("shallow", "Four learned soft thresholds", |setup| {
+///     ProximalGradient::unrolled(setup, GroupLasso::default())
+/// })
+/// .with_default("layers", 4);
+/// ```
+#[derive(Clone)]
+pub struct Method {
+    pub(crate) name: String,
+    pub(crate) summary: String,
+    pub(crate) fit: Fit,
+    /// Values for keys of the method's table that the user leaves out.
+    pub(super) defaults: Value,
+    /// Further defaults under `fit = "train"`, if the method can be trained.
+    pub(super) unrolled: Option<Value>,
+    pub(crate) is_oracle: bool,
+    /// Whether scaling Y scales the estimate alike, whatever the parameters.
+    pub(crate) scale_free: bool,
+    pub(super) construct: Constructor,
+}
+
+impl Method {
+    fn new(name: &str, summary: &str, fit: Fit, layers: usize, construct: Constructor) -> Self {
+        Self {
+            name: name.to_owned(),
+            summary: summary.to_owned(),
+            fit,
+            defaults: json!({ "layers": layers }),
+            unrolled: (fit == Fit::Train).then(|| json!({})),
+            is_oracle: false,
+            scale_free: false,
+            construct,
+        }
+    }
+
+    fn erase<I: Iteration>(
+        build: impl Fn(&mut Setup) -> Result<I> + Send + Sync + 'static,
+    ) -> Constructor {
+        Arc::new(move |setup| Ok(Body::Iteration(Arc::new(build(setup)?))))
+    }
+
+    /// An unrolled network of 16 layers, whose parameters are trained layer by layer.
+    pub fn network<I: Iteration>(
+        name: &str,
+        summary: &str,
+        build: impl Fn(&mut Setup) -> Result<I> + Send + Sync + 'static,
+    ) -> Self {
+        Self::new(name, summary, Fit::Train, 16, Self::erase(build))
+    }
+
+    /// A solver of 50 iterations, whose constants are tuned by grid search.
+    pub fn solver<I: Iteration>(
+        name: &str,
+        summary: &str,
+        build: impl Fn(&mut Setup) -> Result<I> + Send + Sync + 'static,
+    ) -> Self {
+        Self::new(name, summary, Fit::Search, 50, Self::erase(build))
+    }
+
+    /// A bound that sees the ground truth.
+    pub(crate) fn oracle<O: Oracle + 'static>(
+        name: &str,
+        summary: &str,
+        build: impl Fn(&mut Setup) -> Result<O> + Send + Sync + 'static,
+    ) -> Self {
+        let construct: Constructor =
+            Arc::new(move |setup| Ok(Body::Oracle(Arc::new(build(setup)?))));
+        Self {
+            is_oracle: true,
+            ..Self::new(name, summary, Fit::None, 1, construct)
+        }
+    }
+
+    /// Sets the default of a key of the method's table, such as `layers` or `train.steps`.
+    #[must_use]
+    pub fn with_default(mut self, key: &str, value: impl Serialize) -> Self {
+        settings::merge(
+            &mut self.defaults,
+            &settings::nested(key, settings::tree(&value)),
+        );
+        self
+    }
+
+    /// Lets a solver be trained too, with these further defaults when it is.
+    #[must_use]
+    pub(crate) fn unrollable(self, defaults: Value) -> Self {
+        Self {
+            unrolled: Some(defaults),
+            ..self
+        }
+    }
+
+    #[must_use]
+    pub(crate) fn scale_free(self) -> Self {
+        Self {
+            scale_free: true,
+            ..self
+        }
+    }
+
+    pub(crate) fn is_trainable(&self) -> bool {
+        self.unrolled.is_some()
+    }
+
+    pub(crate) fn layers(&self) -> u64 {
+        self.defaults["layers"].as_u64().unwrap_or(0)
+    }
+}
+
+impl std::fmt::Debug for Method {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Method").field(&self.name).finish()
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Registry {
+    pub methods: Vec<Method>,
+}
+
+impl Default for Registry {
+    fn default() -> Self {
+        let families = [
+            proximal::methods,
+            vamp::methods,
+            amp::methods,
+            learned::methods,
+            admm::methods,
+            subspace::methods,
+            oracle::methods,
+        ];
+        Self {
+            methods: families.into_iter().flat_map(|family| family()).collect(),
+        }
+    }
+}
+
+impl Registry {
+    /// Adds a method, in place of any other of its name.
+    pub fn add(&mut self, method: Method) {
+        self.methods.retain(|known| known.name != method.name);
+        self.methods.push(method);
+    }
+
+    pub fn get(&self, name: &str) -> Result<&Method> {
+        let found = self.methods.iter().find(|method| method.name == name);
+        found.ok_or_else(|| {
+            Error::unknown("method", name, self.methods.iter().map(|m| m.name.as_str()))
+        })
+    }
+}

@@ -1,0 +1,320 @@
+//! A method made ready for one system: its iteration, its options and its parameters.
+
+use std::sync::Arc;
+
+use burn::tensor::Tensor;
+use serde_json::{Map, Value, json};
+
+use super::iteration::Algorithm;
+use super::registry::Body;
+use super::{Fit, NamedMatrix, Registry, Run, Setup, refit};
+use crate::error::ensure;
+use crate::parameter::{Network, Parameter, Schedule};
+use crate::problem::{Batch, Estimate, Problem, Solution, System};
+use crate::tensor::Runtime;
+use crate::{Error, Result, settings};
+
+const MAX_LAYERS: usize = 1_000_000;
+
+/// A method as the user asks for it.
+#[derive(Debug, Clone)]
+pub(crate) struct Entry {
+    /// A registered method, or any name if `table` has a `base`.
+    pub name: String,
+    /// The keys of `[method.NAME]`.
+    pub table: Value,
+}
+
+impl Entry {
+    /// The name of the registered method.
+    pub fn base(&self) -> &str {
+        self.table["base"].as_str().unwrap_or(&self.name)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Solver {
+    pub name: String,
+    /// Its name in figures and tables.
+    pub label: String,
+    /// The method's table with every default filled in. Building from it gives this solver again.
+    pub options: Map<String, Value>,
+    pub fit: Fit,
+    /// The `train` and `search` tables, for whoever fits the solver.
+    pub train: Value,
+    pub search: Value,
+    /// With the values from the config as initial values, which the search leaves alone.
+    pub parameters: Vec<Parameter>,
+    pub network: Network,
+    /// The score above which a device counts as active.
+    pub detection_threshold: Option<f32>,
+    pub scale_free: bool,
+    pub refit: bool,
+    tolerance: Option<f32>,
+    body: Body,
+}
+
+impl Solver {
+    /// Checks the entry against the system and gives the solver its initial parameters.
+    pub fn new(
+        entry: &Entry,
+        registry: &Registry,
+        system: &System,
+        runtime: &Runtime,
+    ) -> Result<Self> {
+        let method = registry.get(entry.base())?;
+        let build = || {
+            let fit = match entry.table.get("fit") {
+                Some(fit) => settings::parse(fit, "fit")?,
+                None => method.fit,
+            };
+            let mut table = method.defaults.clone();
+            if fit == Fit::Train {
+                let refusal = || Error::input("it has no trainable form; use fit = \"search\"");
+                settings::merge(&mut table, method.unrolled.as_ref().ok_or_else(refusal)?);
+            }
+            settings::merge(&mut table, &entry.table);
+            let mut given: Map<String, Value> = settings::parse(&table, "")?;
+            if let Some(iterations) = given.shift_remove("iterations") {
+                given.insert("layers".into(), iterations);
+            }
+            // An entry under its own name does not borrow the label of its base.
+            if entry.name != method.name && entry.table.get("label").is_none() {
+                given.insert("label".into(), json!(entry.name));
+            }
+            let setup = Setup {
+                system,
+                runtime,
+                fit,
+                layers: 0,
+                given,
+                resolved: Map::new(),
+            };
+            Self::configure(entry, method, setup)
+        };
+        build().map_err(|error| error.context(format!("method {}", entry.name)))
+    }
+
+    fn configure(entry: &Entry, method: &super::Method, mut setup: Setup) -> Result<Self> {
+        setup.option("base", method.name.clone())?;
+        let fit = setup.option("fit", setup.fit)?;
+        let layers: usize = setup.option("layers", 1)?;
+        ensure!(
+            (1..=MAX_LAYERS).contains(&layers),
+            "layers (or iterations) must lie between 1 and {MAX_LAYERS}"
+        );
+        setup.layers = layers;
+        let label = setup.option("label", method.name.to_uppercase())?;
+        let (train, search) = (
+            setup.option("train", json!({}))?,
+            setup.option("search", json!({}))?,
+        );
+        let refit = setup.option("refit", false)?;
+        if refit {
+            setup.require_explicit()?;
+        }
+        let tolerance: Option<f64> = setup.option("tolerance", None)?;
+        ensure!(
+            tolerance.is_none_or(|t| (0.0..1.0).contains(&t)),
+            "tolerance must be at least 0 and below 1"
+        );
+        let detection_threshold: Option<f64> = setup.option("detection_threshold", None)?;
+
+        let body = (method.construct)(&mut setup)?;
+        let (mut parameters, learned) = match &body {
+            Body::Iteration(algorithm) => (algorithm.declared(), algorithm.learned()),
+            Body::Oracle(_) => Default::default(),
+        };
+        for parameter in &mut parameters {
+            if let Some(value) = setup.option::<Option<f64>>(parameter.name, None)? {
+                let (name, domain) = (parameter.name, parameter.domain);
+                ensure!(
+                    domain.raw(value).is_finite(),
+                    "{name} is {value}; it must be {}",
+                    domain.description()
+                );
+                parameter.initial = value
+                    / if parameter.signal_units {
+                        setup.system.units.scale
+                    } else {
+                        1.0
+                    };
+                parameter.search = None;
+            }
+        }
+        if let Some(key) = setup
+            .given
+            .keys()
+            .find(|key| !setup.resolved.contains_key(*key))
+        {
+            return Err(Error::unknown(
+                "key",
+                key,
+                setup.resolved.keys().map(String::as_str),
+            ));
+        }
+        let floats: usize = learned
+            .iter()
+            .map(|(_, m)| 2 * m.rows() * m.columns())
+            .sum();
+        crate::io::check_memory(
+            64.0 * floats as f64 * layers as f64,
+            "learning a matrix in every layer",
+        )?;
+
+        let mut options = setup.resolved;
+        options.retain(|key, value| {
+            !value.is_null() && !["label", "train", "search"].contains(&key.as_str())
+        });
+        let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
+        let matrices: Vec<_> = learned.iter().map(|(_, matrix)| &**matrix).collect();
+        Ok(Self {
+            name: entry.name.clone(),
+            network: Network::uniform(&raw, &matrices, layers, setup.runtime.device()),
+            detection_threshold: detection_threshold.map(|value| value as f32),
+            scale_free: method.scale_free,
+            tolerance: tolerance.map(|value| value as f32),
+            label,
+            options,
+            fit: if method.is_oracle { Fit::None } else { fit },
+            train,
+            search,
+            parameters,
+            refit,
+            body,
+        })
+    }
+
+    /// The name of the registered method.
+    pub fn base(&self) -> &str {
+        self.options["base"].as_str().unwrap_or_default()
+    }
+
+    pub fn layers(&self) -> usize {
+        self.network.layers()
+    }
+
+    pub fn is_oracle(&self) -> bool {
+        matches!(self.body, Body::Oracle(_))
+    }
+
+    fn algorithm(&self) -> Result<&Arc<dyn Algorithm>> {
+        match &self.body {
+            Body::Iteration(algorithm) => Ok(algorithm),
+            Body::Oracle(_) => Err(Error::input(format!(
+                "{} needs the ground truth X",
+                self.name
+            ))),
+        }
+    }
+
+    /// The iteration, if it is of the given type.
+    pub fn iteration<I: 'static>(&self) -> Option<&I> {
+        self.algorithm().ok()?.as_any().downcast_ref()
+    }
+
+    pub fn learned_matrices(&self) -> Vec<NamedMatrix> {
+        self.algorithm()
+            .map(|algorithm| algorithm.learned())
+            .unwrap_or_default()
+    }
+
+    pub fn derived_matrices(&self) -> Vec<NamedMatrix> {
+        self.algorithm()
+            .map(|algorithm| algorithm.derived())
+            .unwrap_or_default()
+    }
+
+    /// A network of `layers` layers that all have the given raw scalars and the initial matrices.
+    pub fn uniform_network(&self, raw: &[f64], layers: usize) -> Network {
+        let learned = self.learned_matrices();
+        let matrices: Vec<_> = learned.iter().map(|(_, matrix)| &**matrix).collect();
+        Network::uniform(raw, &matrices, layers, &self.network.table.val().device())
+    }
+
+    /// Each parameter's value in each layer, in the units of a system with the given scale.
+    pub fn values(&self, scale: f64) -> Vec<(String, Vec<f64>)> {
+        let column = |(index, parameter): (usize, &Parameter)| {
+            let unit = if parameter.signal_units { scale } else { 1.0 };
+            let values = self
+                .network
+                .raw_column(index)
+                .into_iter()
+                .map(|raw| unit * parameter.domain.value(raw.into()));
+            (parameter.name.to_owned(), values.collect())
+        };
+        self.parameters.iter().enumerate().map(column).collect()
+    }
+
+    pub fn schedule(&self) -> Schedule {
+        Schedule::new(&self.network, &self.parameters, 0)
+    }
+
+    /// The output of `network`, differentiable in all but its first `frozen` layers.
+    pub fn forward(
+        &self,
+        problem: &Problem,
+        network: &Network,
+        frozen: usize,
+    ) -> Result<Tensor<4>> {
+        let schedule = Schedule::new(network, &self.parameters, frozen);
+        let run = Run {
+            depths: vec![network.layers()],
+            tolerance: None,
+        };
+        let mut output = None;
+        self.algorithm()?
+            .run(problem, &schedule, &run, &mut |estimate| {
+                output = Some(estimate.signal)
+            })?;
+        output.ok_or_else(|| Error::failure("a network has no layers"))
+    }
+
+    pub fn solve(&self, problem: &Problem) -> Result<Solution> {
+        self.trace(problem, &[], &mut |_| ())
+    }
+
+    /// Solves, and shows `visit` the solution at each of the `earlier` depths on the way.
+    pub fn trace(
+        &self,
+        problem: &Problem,
+        earlier: &[usize],
+        visit: &mut dyn FnMut(&Solution),
+    ) -> Result<Solution> {
+        let run = Run {
+            depths: [earlier, &[self.layers()]].concat(),
+            tolerance: self.tolerance,
+        };
+        let mut latest = None;
+        let iterations =
+            self.algorithm()?
+                .run(problem, &self.schedule(), &run, &mut |estimate| {
+                    latest
+                        .replace(self.decide(estimate, problem))
+                        .inspect(|solution| visit(solution));
+                })?;
+        let mut solution = latest.ok_or_else(|| Error::failure("a solver has no iterations"))?;
+        solution.iterations = iterations;
+        if self.refit {
+            refit::on_detected_support(problem, &mut solution)?;
+        }
+        Ok(solution)
+    }
+
+    fn decide(&self, estimate: Estimate, problem: &Problem) -> Solution {
+        Solution::new(estimate, problem, self.detection_threshold)
+    }
+
+    /// Like `solve`, but an oracle gets to see the truth.
+    pub fn solve_batch(&self, batch: &Batch) -> Result<Solution> {
+        match &self.body {
+            Body::Iteration(_) => self.solve(&batch.problem),
+            Body::Oracle(oracle) => Ok(self.decide(oracle.estimate(batch)?, &batch.problem)),
+        }
+    }
+
+    /// The NMSE, as a ratio, that theory predicts after each layer.
+    pub fn prediction(&self, problem: &Problem) -> Option<Vec<f64>> {
+        self.algorithm().ok()?.prediction(problem, &self.schedule())
+    }
+}

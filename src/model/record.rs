@@ -1,0 +1,44 @@
+//! How a model came by its parameters.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    /// The training stages that are finished.
+    pub stages: usize,
+    pub rollbacks: usize,
+    /// The training curve.
+    pub validations: Vec<Validation>,
+    pub grid: Option<Grid>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Validation {
+    /// Optimiser steps since training began.
+    pub step: usize,
+    pub layers: usize,
+    pub nmse_db: f64,
+}
+
+/// Every point that a search tried.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Grid {
+    pub names: Vec<String>,
+    /// The label of the objective.
+    pub objective: String,
+    pub points: Vec<GridPoint>,
+    /// The index of the point that was chosen.
+    pub chosen: usize,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct GridPoint {
+    /// The constants, in the user's units.
+    pub values: Vec<f64>,
+    /// Whether it lies on the coarse lattice and not in a refinement.
+    pub coarse: bool,
+    /// The objective on validation samples, in dB; absent where the solver diverged.
+    pub score_db: Option<f64>,
+    /// The objective on harder copies of those samples, measured where a tie was to be broken.
+    pub stressed_db: Option<f64>,
+}

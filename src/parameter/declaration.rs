@@ -1,0 +1,139 @@
+//! The declaration of one scalar parameter.
+
+use burn::tensor::Tensor;
+use burn::tensor::activation::sigmoid;
+use serde::{Deserialize, Serialize};
+
+/// The values that a parameter may take. Training and search move a *raw* value on the whole real
+/// line, so no step can leave the domain.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Domain {
+    /// Above 0; raw is the logarithm.
+    Positive,
+    /// Between 0 and 1; raw is the logit.
+    Fraction,
+    /// Any number; raw is the value.
+    Real,
+}
+
+impl Domain {
+    pub fn raw(self, value: f64) -> f64 {
+        match self {
+            Self::Positive => value.ln(),
+            Self::Fraction => (value / (1.0 - value)).ln(),
+            Self::Real => value,
+        }
+    }
+
+    pub fn value(self, raw: f64) -> f64 {
+        match self {
+            Self::Positive => raw.exp(),
+            Self::Fraction => 1.0 / (1.0 + (-raw).exp()),
+            Self::Real => raw,
+        }
+    }
+
+    pub fn values(self, raw: Tensor<4>) -> Tensor<4> {
+        match self {
+            Self::Positive => raw.exp(),
+            Self::Fraction => sigmoid(raw),
+            Self::Real => raw,
+        }
+    }
+
+    pub fn description(self) -> &'static str {
+        match self {
+            Self::Positive => "a number above 0",
+            Self::Fraction => "a number between 0 and 1, exclusive",
+            Self::Real => "a finite number",
+        }
+    }
+}
+
+/// A scalar that an iteration reads once per layer. Its name is its key in configs and exports.
+///
+/// ```
+/// use proxfold::Parameter;
+///
+/// const THRESHOLD: Parameter = Parameter::positive("threshold", 0.5)
+///     .in_signal_units()
+///     .decaying(0.75)
+///     .searched(0.01, 1.0);
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Parameter {
+    pub(crate) name: &'static str,
+    pub(crate) domain: Domain,
+    pub(crate) initial: f64,
+    pub(crate) decay: f64,
+    pub(crate) search: Option<(f64, f64)>,
+    pub(crate) signal_units: bool,
+}
+
+impl Parameter {
+    const fn new(name: &'static str, domain: Domain, initial: f64) -> Self {
+        Self {
+            name,
+            domain,
+            initial,
+            decay: 1.0,
+            search: None,
+            signal_units: false,
+        }
+    }
+
+    /// A parameter above 0, trained and searched on a log scale.
+    pub const fn positive(name: &'static str, initial: f64) -> Self {
+        Self::new(name, Domain::Positive, initial)
+    }
+
+    /// A parameter between 0 and 1, trained and searched on a logit scale.
+    pub const fn fraction(name: &'static str, initial: f64) -> Self {
+        Self::new(name, Domain::Fraction, initial)
+    }
+
+    /// A parameter of either sign.
+    pub const fn real(name: &'static str, initial: f64) -> Self {
+        Self::new(name, Domain::Real, initial)
+    }
+
+    /// The same parameter with another initial value, such as one that depends on the matrix.
+    #[must_use]
+    pub const fn starting_at(self, initial: f64) -> Self {
+        Self { initial, ..self }
+    }
+
+    /// In training, each new layer starts from the last one's value times `factor`. Applies to
+    /// positive parameters.
+    #[must_use]
+    pub const fn decaying(self, factor: f64) -> Self {
+        Self {
+            decay: factor,
+            ..self
+        }
+    }
+
+    /// The grid search tunes this parameter, beginning with the range `low..=high`.
+    #[must_use]
+    pub const fn searched(self, low: f64, high: f64) -> Self {
+        Self {
+            search: Some((low, high)),
+            ..self
+        }
+    }
+
+    /// The parameter scales with the signal, as a threshold does. Values in configs and exports
+    /// are then in the user's units, while the iteration sees them normalised.
+    #[must_use]
+    pub const fn in_signal_units(self) -> Self {
+        Self {
+            signal_units: true,
+            ..self
+        }
+    }
+
+    pub(crate) fn initial_raw(&self) -> f64 {
+        self.domain.raw(self.initial)
+    }
+}

@@ -1,0 +1,15 @@
+//! The numbers that an iteration takes from outside, and where they come from.
+//!
+//! An iteration declares [`Parameter`]s and reads them from a [`Layer`]. Behind the layer stands a
+//! `Network`, a Burn module with one row of values per layer: equal rows make a classical solver,
+//! trained rows an unrolled network.
+
+mod declaration;
+mod network;
+mod schedule;
+
+pub(crate) use declaration::Domain;
+pub use declaration::Parameter;
+pub(crate) use network::Network;
+pub use schedule::Layer;
+pub(crate) use schedule::Schedule;

@@ -1,0 +1,148 @@
+//! A network's values as an iteration reads them.
+
+use std::ops::Range;
+
+use burn::tensor::Tensor;
+
+use super::{Network, Parameter};
+use crate::tensor::{host, real_form};
+
+/// The values of every parameter in every layer, mapped into their domains.
+#[derive(Debug, Clone)]
+pub struct Schedule {
+    /// `[layers, 1, 1, 1]` for each parameter.
+    columns: Vec<(&'static str, Tensor<4>)>,
+    /// Real forms of the learned matrices, layer after layer.
+    matrices: Vec<Tensor<2>>,
+    layers: usize,
+    frozen: usize,
+}
+
+impl Schedule {
+    /// The first `frozen` layers receive no gradient.
+    pub(crate) fn new(network: &Network, parameters: &[Parameter], frozen: usize) -> Self {
+        let layers = network.layers();
+        let mut table = network.table.val();
+        if frozen > 0 {
+            let live = table.clone().narrow(0, frozen, layers - frozen);
+            table = Tensor::cat(vec![constant(table).narrow(0, 0, frozen), live], 0);
+        }
+        let columns = parameters.iter().enumerate().map(|(index, parameter)| {
+            let raw = table.clone().narrow(1, index, 1).reshape([layers, 1, 1, 1]);
+            (parameter.name, parameter.domain.values(raw))
+        });
+        let first_live = frozen * network.matrices_per_layer();
+        let matrices = network.matrices.iter().enumerate().map(|(at, planes)| {
+            real_form::of_planes(if at < first_live {
+                constant(planes.val())
+            } else {
+                planes.val()
+            })
+        });
+        Self {
+            columns: columns.collect(),
+            matrices: matrices.collect(),
+            layers,
+            frozen,
+        }
+    }
+
+    pub(crate) fn layers(&self) -> usize {
+        self.layers
+    }
+
+    pub(crate) fn frozen(&self) -> usize {
+        self.frozen
+    }
+
+    pub(crate) fn layer(&self, index: usize) -> Layer<'_> {
+        Layer {
+            schedule: self,
+            range: index..index + 1,
+            replaced: None,
+        }
+    }
+
+    /// Every layer at once: [`Layer::get`] then gives `[layers, 1, 1, 1]`.
+    pub(crate) fn all(&self) -> Layer<'_> {
+        Layer {
+            schedule: self,
+            range: 0..self.layers,
+            replaced: None,
+        }
+    }
+}
+
+fn constant<const D: usize>(tensor: Tensor<D>) -> Tensor<D> {
+    tensor.without_autodiff()
+}
+
+/// The parameters of one layer, or of one iteration of a classical solver.
+#[derive(Debug, Clone)]
+pub struct Layer<'a> {
+    schedule: &'a Schedule,
+    range: Range<usize>,
+    replaced: Option<(&'static str, Tensor<4>)>,
+}
+
+impl Layer<'_> {
+    /// The parameter's value as a `[1, 1, 1, 1]` tensor, which broadcasts over signals and carries
+    /// the gradient in training.
+    ///
+    /// # Panics
+    /// If the iteration or penalty did not declare the parameter.
+    pub fn get(&self, parameter: &Parameter) -> Tensor<4> {
+        let name = parameter.name;
+        if let Some((_, value)) = self.replaced.iter().find(|(known, _)| *known == name) {
+            return value.clone();
+        }
+        let Some((_, column)) = self
+            .schedule
+            .columns
+            .iter()
+            .find(|(known, _)| *known == name)
+        else {
+            panic!("the parameter `{name}` is read but missing from `parameters()`");
+        };
+        if self.range.len() == self.schedule.layers {
+            return column.clone();
+        }
+        let value = column.clone().narrow(0, self.range.start, self.range.len());
+        if self.range.end <= self.schedule.frozen {
+            constant(value)
+        } else {
+            value
+        }
+    }
+
+    /// The parameter's value as a plain number, through which no gradient flows.
+    pub fn value(&self, parameter: &Parameter) -> f32 {
+        host(self.get(parameter))[0]
+    }
+
+    /// The layer's position, from 0.
+    pub fn index(&self) -> usize {
+        self.range.start
+    }
+
+    pub(crate) fn indices(&self) -> Range<usize> {
+        self.range.clone()
+    }
+
+    /// The layer with one parameter supplied by the iteration itself, possibly per sample.
+    pub(crate) fn with(&self, parameter: &Parameter, value: Tensor<4>) -> Self {
+        Self {
+            replaced: Some((parameter.name, value)),
+            ..self.clone()
+        }
+    }
+
+    /// Multiplies each sample by this layer's learned matrix number `slot`.
+    pub(crate) fn multiply(&self, slot: usize, signal: Tensor<4>) -> Tensor<4> {
+        let each = self.schedule.matrices.len() / self.schedule.layers;
+        real_form::multiply(
+            self.schedule.matrices[self.index() * each + slot].clone(),
+            signal,
+        )
+    }
+}

@@ -1,0 +1,1 @@
+//! Denoisers that come from a prior on the rows of X.

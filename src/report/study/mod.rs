@@ -1,0 +1,95 @@
+//! The report of a comparison or a sweep: its tables, figures and page.
+
+mod figures;
+mod fitting;
+mod tables;
+
+use std::path::Path;
+
+pub(crate) use fitting::grid_figure;
+pub(crate) use tables::{duration, grid_table};
+
+use super::{Block, Page, Section, png};
+use crate::experiment::Results;
+use crate::{Result, io};
+
+/// A figure as SVG, with the stem of its files.
+type Drawing = (String, String);
+
+/// Writes `STEM.svg` and `STEM.png`.
+pub(crate) fn write_figure(folder: &Path, stem: &str, svg: &str) -> Result<()> {
+    io::write_atomic(&folder.join(format!("{stem}.svg")), svg.as_bytes())?;
+    io::write_atomic(&folder.join(format!("{stem}.png")), &png(svg)?)
+}
+
+impl std::fmt::Display for Results {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(tables::summary(self).text().trim_end())
+    }
+}
+
+impl Results {
+    pub(crate) fn write_json(&self, path: &Path) -> Result<()> {
+        io::write_atomic(path, format!("{:#}\n", self.to_json()).as_bytes())
+    }
+
+    /// Writes `results.json`, `results.csv`, `table.tex`, each figure as SVG and PNG, and
+    /// `report.html`, which holds all of them.
+    pub fn write(&self, folder: impl AsRef<Path>) -> Result<()> {
+        let folder = folder.as_ref();
+        let write =
+            |name: &str, text: String| io::write_atomic(&folder.join(name), text.as_bytes());
+        self.write_json(&folder.join("results.json"))?;
+        write("results.csv", tables::tidy(self).csv()?)?;
+        let by_layer = tables::tidy_by_layer(self);
+        if !by_layer.rows.is_empty() {
+            write("by-layer.csv", by_layer.csv()?)?;
+        }
+        let table = tables::summary(self);
+        write("table.tex", table.latex())?;
+        let drawings = figures::all(self)?;
+        drawings
+            .iter()
+            .try_for_each(|(stem, svg)| write_figure(folder, stem, svg))?;
+
+        let failures = self
+            .failures()
+            .into_iter()
+            .map(|line| Block::Text(format!("Failed {line}")));
+        let config = Block::Code {
+            summary: "The resolved config".into(),
+            body: format!("{:#}", self.config),
+        };
+        let sections = [
+            ("Results", failures.chain([Block::Table(table)]).collect()),
+            (
+                "Figures",
+                drawings
+                    .into_iter()
+                    .map(|(_, svg)| Block::Svg(svg))
+                    .collect(),
+            ),
+            ("Learned parameters", fitting::parameters(self)?),
+            ("Training", fitting::training(self)?),
+            ("Tuning", fitting::tuning(self)?),
+            ("Settings", vec![config]),
+        ];
+        let filled = sections
+            .into_iter()
+            .filter(|(_, blocks): &(_, Vec<Block>)| !blocks.is_empty());
+        let page = Page {
+            title: self.title.clone(),
+            summary: format!(
+                "proxfold {}, seed {}, {} backend, {} threads. Intervals are 95%.",
+                self.proxfold_version, self.seed, self.backend, self.threads
+            ),
+            sections: filled
+                .map(|(heading, blocks)| Section {
+                    heading: heading.into(),
+                    blocks,
+                })
+                .collect(),
+        };
+        write("report.html", page.html())
+    }
+}

@@ -1,0 +1,3 @@
+//! Access over spatially correlated channels.
+
+pub(super) const KINDS: &[super::Kind] = &[];

@@ -1,0 +1,343 @@
+//! Samples from the user's own arrays, brought into normalised units.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use burn::tensor::Device;
+use serde::{Deserialize, Serialize};
+
+use super::{Scenario, ScenarioSettings, Split, discrete, pilots};
+use crate::error::ensure;
+use crate::io::{Array, DataFiles, Dataset, Known, Values};
+use crate::problem::metric::{self, Metric};
+use crate::problem::{
+    Alphabet, Batch, Covariances, Dimensions, Operator, Problem, System, Truth, Units,
+};
+use crate::tensor::{Matrix, Signals};
+use crate::{Error, Result, settings};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Settings {
+    data: DataFiles,
+    /// The shares of the samples, in order, for training, validation and testing.
+    split: [f64; 3],
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            data: DataFiles::default(),
+            split: [0.8, 0.1, 0.1],
+        }
+    }
+}
+
+impl ScenarioSettings for Settings {
+    fn build(&self, _seed: u64) -> Result<Arc<dyn Scenario>> {
+        let scenario = FileScenario::new(Dataset::load(&self.data, None)?, self.split, None)?;
+        scenario.truth()?;
+        Ok(Arc::new(scenario))
+    }
+}
+
+/// Cuts `count` items into consecutive runs for training, validation and testing.
+pub(super) fn partition(count: usize, shares: [f64; 3], key: &str) -> Result<[Range<usize>; 3]> {
+    ensure!(
+        shares.iter().all(|&share| share >= 0.0) && (shares.iter().sum::<f64>() - 1.0).abs() < 1e-6,
+        "{key} must be three shares (training, validation, test) that sum to 1"
+    );
+    let cut = |share: f64| ((count as f64 * share).round() as usize).min(count);
+    let (first, second) = (cut(shares[0]), cut(shares[0] + shares[1]));
+    Ok([0..first, first..second, second..count])
+}
+
+pub(super) fn array_digest(array: &Array) -> String {
+    let pairs: Vec<u8>;
+    settings::digest([match array.values() {
+        Values::F32(values) => bytemuck::cast_slice(values),
+        Values::F64(values) => bytemuck::cast_slice(values),
+        _ => {
+            let bytes = |at| {
+                [
+                    array.get(at).re.to_le_bytes(),
+                    array.get(at).im.to_le_bytes(),
+                ]
+            };
+            pairs = (0..array.len()).flat_map(bytes).flatten().collect();
+            &pairs[..]
+        }
+    }])
+}
+
+/// The size that the non-zero entries of X would have if a tenth of its rows were active, given
+/// the mean energy of a sample of Y. Normalised data has level 1.
+pub(crate) fn level_of(energy: f64, dimensions: Dimensions) -> f64 {
+    (energy / (0.1 * (dimensions.devices * dimensions.columns) as f64)).sqrt()
+}
+
+/// The system that a model was fitted to, which a file is read against.
+pub(crate) struct Reference<'a> {
+    pub system: &'a System,
+    /// The level of the model's normalised training data.
+    pub level: f64,
+    /// Whether to bring the file to that level instead of keeping the model's units.
+    pub rescale: bool,
+}
+
+impl Reference<'_> {
+    pub fn known(&self) -> Known {
+        let Dimensions {
+            pilot_length,
+            devices,
+            columns,
+            ..
+        } = self.system.dimensions;
+        Known {
+            pilot_length,
+            devices,
+            columns,
+        }
+    }
+}
+
+pub(crate) struct FileScenario {
+    pub dataset: Dataset,
+    system: Arc<System>,
+    splits: [Range<usize>; 3],
+    /// The level of the normalised measurements.
+    pub level: f64,
+}
+
+impl FileScenario {
+    /// Every sample is a test sample.
+    pub const TEST_ONLY: [f64; 3] = [0.0, 0.0, 1.0];
+
+    pub fn new(dataset: Dataset, shares: [f64; 3], reference: Option<&Reference>) -> Result<Self> {
+        let name = dataset.name.clone();
+        Self::normalise(dataset, shares, reference).map_err(|error| error.context(name))
+    }
+
+    fn normalise(
+        dataset: Dataset,
+        shares: [f64; 3],
+        reference: Option<&Reference>,
+    ) -> Result<Self> {
+        let y = &dataset.measurements;
+        let splits = partition(y.shape()[0], shares, "scenario.split")?;
+        let mut system = Self::structure(&dataset, reference)?;
+
+        // The scale comes from the training samples alone, unless every sample is for testing.
+        let basis = splits
+            .iter()
+            .find(|range| !range.is_empty())
+            .cloned()
+            .unwrap_or(0..0);
+        let area = y.shape()[1] * y.shape()[2];
+        let energy: f64 = (basis.start * area..basis.end * area)
+            .map(|at| y.get(at).norm_sqr())
+            .sum();
+        ensure!(
+            energy.is_finite(),
+            "the measurements are too large to square; rescale them"
+        );
+        let level = level_of(energy / basis.len().max(1) as f64, system.dimensions);
+        system.units.scale = match reference {
+            // An alphabet fixes the units of X.
+            _ if system.alphabet.is_some() => 1.0,
+            Some(reference) if !reference.rescale => reference.system.units.scale,
+            _ if level == 0.0 => 1.0,
+            Some(reference) => level / reference.level,
+            None => level,
+        };
+        if let Some(array) = &dataset.covariances {
+            let covariances =
+                Covariances::from_array(array, |row| system.units.row_gain(row).powi(-2))?;
+            system.covariances = Some(Arc::new(covariances));
+        }
+        let level = level / system.units.scale;
+        Ok(Self {
+            dataset,
+            system: Arc::new(system),
+            splits,
+            level,
+        })
+    }
+
+    /// The system but for its scale and the file's covariances.
+    fn structure(dataset: &Dataset, reference: Option<&Reference>) -> Result<System> {
+        let stored = reference.map(|reference| reference.system);
+        let alphabet = match &dataset.alphabet {
+            Some(array) => {
+                let symbols = (0..array.len()).map(|at| array.get(at)).collect();
+                Some(Alphabet::new(symbols, dataset.probabilities.clone())?)
+            }
+            None => stored.and_then(|system| system.alphabet.clone()),
+        };
+        let mut units = Units::default();
+        let (matrix, devices, matrices_per_sample) = match (&dataset.matrix, stored) {
+            (Some(array), _) if array.shape().len() == 2 => {
+                if alphabet.is_none() {
+                    let norms = pilots::column_norms(array)?;
+                    if norms.iter().any(|norm| (norm - 1.0).abs() > 1e-6) {
+                        units.column_norms = norms;
+                    }
+                }
+                let matrix =
+                    Matrix::from_array(array, 0, |column| units.column_norm(column).recip());
+                (Some(Arc::new(matrix)), array.shape()[1], 0)
+            }
+            (Some(array), _) => {
+                let shape = array.shape();
+                let devices = shape[shape.len() - 1];
+                // One norm for all columns, so that X has the same units in every sample.
+                let energy: f64 = (0..array.len()).map(|at| array.get(at).norm_sqr()).sum();
+                let norm = (energy * shape[shape.len() - 2] as f64 / array.len() as f64).sqrt();
+                ensure!(
+                    norm.is_normal(),
+                    "the matrices are all zero or out of range"
+                );
+                if alphabet.is_none() {
+                    units.column_norms = vec![norm; devices];
+                }
+                (None, devices, if shape.len() == 4 { shape[1] } else { 1 })
+            }
+            (
+                None,
+                Some(
+                    system @ System {
+                        matrix: Some(matrix),
+                        ..
+                    },
+                ),
+            ) => {
+                units.column_norms.clone_from(&system.units.column_norms);
+                (Some(matrix.clone()), matrix.columns(), 0)
+            }
+            (None, _) => {
+                return Err(Error::input(
+                    "there is no matrix S; name it with --matrix FILE:NAME",
+                ));
+            }
+        };
+        let y = &dataset.measurements;
+        let complex = [&dataset.matrix, &dataset.truth]
+            .into_iter()
+            .flatten()
+            .any(Array::is_complex)
+            || y.is_complex()
+            || alphabet.as_ref().is_some_and(Alphabet::is_complex)
+            || stored.is_some_and(|system| system.dimensions.parts == 2);
+        let parts = 1 + usize::from(complex);
+        Ok(System {
+            dimensions: Dimensions {
+                pilot_length: y.shape()[1],
+                devices,
+                columns: y.shape()[2],
+                parts,
+            },
+            matrix,
+            matrices_per_sample,
+            knows_noise: dataset.noise_var.is_some(),
+            covariances: stored.and_then(|system| system.covariances.clone()),
+            alphabet,
+            units,
+        })
+    }
+
+    pub fn samples(&self) -> usize {
+        self.dataset.measurements.shape()[0]
+    }
+
+    fn truth(&self) -> Result<&Array> {
+        self.dataset.truth.as_ref().ok_or_else(|| {
+            Error::input(format!(
+                "{}: there is no ground truth X, which training, scoring and oracles need; \
+                 name it with --truth FILE:NAME",
+                self.dataset.name
+            ))
+        })
+    }
+
+    /// The given samples of the file, without their truth.
+    pub fn problem(&self, samples: &[usize], device: &Device) -> Problem {
+        let System {
+            units,
+            dimensions,
+            matrices_per_sample: each,
+            ..
+        } = &*self.system;
+        let operator = match (&self.system.matrix, &self.dataset.matrix) {
+            (Some(matrix), _) => Operator::shared(matrix),
+            (None, array) => {
+                let indices = samples.iter().flat_map(|t| t * each..(t + 1) * each);
+                let read = |index| {
+                    array
+                        .as_ref()
+                        .map(|a| Matrix::from_array(a, index, |j| units.column_norm(j).recip()))
+                };
+                Operator::varying(indices.filter_map(read).collect(), *each)
+            }
+        };
+        let measurements = Signals::from_array(
+            &self.dataset.measurements,
+            samples,
+            dimensions.parts,
+            |_| units.scale.recip(),
+        );
+        let noise_var = self.dataset.noise_var.as_ref().map(|values| {
+            samples
+                .iter()
+                .map(|t| (values[t % values.len()] / units.scale.powi(2)) as f32)
+                .collect()
+        });
+        Problem::new(&self.system, operator, measurements, noise_var, device)
+    }
+}
+
+impl Scenario for FileScenario {
+    fn system(&self) -> &Arc<System> {
+        &self.system
+    }
+
+    fn batch(&self, split: Split, indices: &[usize], device: &Device) -> Result<Batch> {
+        let samples: Vec<usize> = indices
+            .iter()
+            .map(|index| self.splits[split as usize].start + index)
+            .collect();
+        let System {
+            units, dimensions, ..
+        } = &*self.system;
+        let signal = Signals::from_array(self.truth()?, &samples, dimensions.parts, |row| {
+            units.row_gain(row).recip()
+        });
+        Ok(Batch {
+            problem: self.problem(&samples, device),
+            truth: Truth::new(signal),
+        })
+    }
+
+    fn available(&self, split: Split) -> Option<usize> {
+        Some(self.splits[split as usize].len())
+    }
+
+    fn metrics(&self) -> Vec<Metric> {
+        match self.system.alphabet {
+            Some(_) => discrete::METRICS.to_vec(),
+            None => vec![metric::NMSE, metric::MISSED, metric::FALSE_ALARM],
+        }
+    }
+
+    fn digest(&self) -> Option<String> {
+        let data = &self.dataset;
+        let optional = [&data.matrix, &data.truth, &data.covariances, &data.alphabet];
+        let mut digests: Vec<String> = optional
+            .into_iter()
+            .flatten()
+            .chain([&data.measurements])
+            .map(array_digest)
+            .collect();
+        digests.push(format!("{:?}{:?}", data.noise_var, data.probabilities));
+        Some(settings::digest(digests.iter().map(String::as_bytes)))
+    }
+}

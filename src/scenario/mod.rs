@@ -1,0 +1,121 @@
+//! Sources of samples: seeded generators, one per system model, and the user's files.
+
+mod access;
+mod arrays;
+mod channels;
+pub(crate) mod correlated;
+pub(crate) mod discrete;
+mod file;
+pub(crate) mod noma;
+pub(crate) mod pilots;
+pub(crate) mod random;
+mod span;
+pub(crate) mod subspace;
+
+use std::sync::Arc;
+
+use burn::tensor::Device;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+pub(crate) use arrays::arrays;
+pub(crate) use file::{FileScenario, Reference, level_of};
+pub(crate) use span::Span;
+
+use crate::problem::metric::{self, Metric};
+use crate::problem::{Batch, System};
+use crate::{Error, Result, settings};
+
+/// The three disjoint sets of samples.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Split {
+    Train,
+    Validation,
+    Test,
+}
+
+/// A source of samples. Sample i depends only on the seed, the split and i.
+pub(crate) trait Scenario: Send + Sync {
+    fn system(&self) -> &Arc<System>;
+
+    fn batch(&self, split: Split, indices: &[usize], device: &Device) -> Result<Batch>;
+
+    /// How many samples a split has, if it is finite.
+    fn available(&self, _split: Split) -> Option<usize> {
+        None
+    }
+
+    /// What is reported. The first is the headline figure.
+    fn metrics(&self) -> Vec<Metric> {
+        vec![metric::NMSE, metric::MISSED, metric::FALSE_ALARM]
+    }
+
+    /// What the grid search minimises: a ratio that is lower for a better estimate.
+    fn objective(&self) -> Metric {
+        metric::NMSE
+    }
+
+    /// Arrays that `generate` stores beside the standard ones.
+    fn extra_arrays(&self, _batches: &[Batch]) -> Result<Vec<(&'static str, crate::io::Array)>> {
+        Ok(Vec::new())
+    }
+
+    /// Identifies the contents of any files that the samples come from.
+    fn digest(&self) -> Option<String> {
+        None
+    }
+}
+
+/// The `[scenario]` table of one `kind`.
+pub(crate) trait ScenarioSettings: Serialize + DeserializeOwned {
+    /// Checks the settings, before any large allocation, and builds the scenario.
+    fn build(&self, seed: u64) -> Result<Arc<dyn Scenario>>;
+}
+
+/// A scenario and its settings with every default filled in.
+pub(crate) type Built = (Arc<dyn Scenario>, Value);
+
+/// A `kind` and its constructor.
+pub(crate) type Kind = (&'static str, fn(&Value, u64) -> Result<Built>);
+
+pub(crate) const fn kind<S: ScenarioSettings>(name: &'static str) -> Kind {
+    (name, |table, seed| {
+        let settings: S = settings::parse(table, "scenario")?;
+        Ok((settings.build(seed)?, settings::tree(&settings)))
+    })
+}
+
+fn kinds() -> Vec<Kind> {
+    let mut kinds = vec![
+        kind::<access::Settings>("access"),
+        kind::<file::Settings>("file"),
+    ];
+    kinds.extend(correlated::KINDS);
+    kinds.extend(noma::KINDS);
+    kinds.extend(subspace::KINDS);
+    kinds.extend(discrete::KINDS);
+    kinds
+}
+
+/// Builds the scenario that a `[scenario]` table describes.
+pub(crate) fn build(table: &Value, seed: u64) -> Result<Built> {
+    let mut table: serde_json::Map<String, Value> = settings::parse(table, "scenario")?;
+    let name = match table.shift_remove("kind") {
+        Some(name) => settings::parse(&name, "scenario.kind")?,
+        None => "access".to_owned(),
+    };
+    let kinds = kinds();
+    let Some((_, constructor)) = kinds.iter().find(|(known, _)| *known == name) else {
+        return Err(Error::unknown(
+            "scenario.kind",
+            &name,
+            kinds.iter().map(|kind| kind.0),
+        ));
+    };
+    let (scenario, own) = constructor(&Value::Object(table), seed)?;
+    let mut resolved = json!({ "kind": name });
+    settings::merge(&mut resolved, &own);
+    Ok((scenario, resolved))
+}

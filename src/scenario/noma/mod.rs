@@ -1,0 +1,3 @@
+//! Grant-free NOMA data frames.
+
+pub(super) const KINDS: &[super::Kind] = &[];

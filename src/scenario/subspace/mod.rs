@@ -1,0 +1,3 @@
+//! Sketched snapshots of an antenna array.
+
+pub(super) const KINDS: &[super::Kind] = &[];

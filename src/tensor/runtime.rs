@@ -1,0 +1,107 @@
+//! Which Burn device runs the tensors, and whether the fused ops are used.
+
+use burn::tensor::Device;
+
+use crate::Result;
+
+/// A Burn backend.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Backend {
+    /// Burn's CPU backend.
+    #[default]
+    Flex,
+    /// Burn's older CPU backend.
+    Ndarray,
+    /// A GPU, through Vulkan, Metal or DirectX. Needs the cargo feature `wgpu`.
+    Wgpu,
+}
+
+/// Where computations run. The default is the flex backend with the fused CPU ops.
+///
+/// ```
+/// use proxfold::{Backend, Runtime};
+///
+/// let plain = Runtime::new(Backend::Ndarray)?.without_fusion();
+/// assert!(!plain.is_fused());
+/// # Ok::<(), proxfold::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct Runtime {
+    backend: Backend,
+    device: Device,
+    fused: bool,
+}
+
+impl Default for Runtime {
+    fn default() -> Self {
+        Self {
+            backend: Backend::Flex,
+            device: Device::flex(),
+            fused: true,
+        }
+    }
+}
+
+impl Runtime {
+    /// Opens the backend. Fails for wgpu without an adapter or without the cargo feature.
+    pub fn new(backend: Backend) -> Result<Self> {
+        let device = match backend {
+            Backend::Flex => Device::flex(),
+            #[allow(deprecated)]
+            Backend::Ndarray => Device::ndarray(),
+            Backend::Wgpu => wgpu_device()?,
+        };
+        Ok(Self {
+            backend,
+            device,
+            fused: backend != Backend::Wgpu,
+        })
+    }
+
+    /// Runs every method as plain Burn tensor code, the definition that the fused ops must match.
+    #[must_use]
+    pub fn without_fusion(self) -> Self {
+        Self {
+            fused: false,
+            ..self
+        }
+    }
+
+    /// Whether methods may use the fused CPU ops.
+    pub fn is_fused(&self) -> bool {
+        self.fused
+    }
+
+    /// The Burn device.
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    pub(crate) fn backend(&self) -> Backend {
+        self.backend
+    }
+}
+
+#[cfg(feature = "wgpu")]
+fn wgpu_device() -> Result<Device> {
+    // Burn allows one initialisation per process.
+    static DEVICE: std::sync::OnceLock<Result<Device>> = std::sync::OnceLock::new();
+    let open = || {
+        Device::wgpu_options().init().map_err(|cause| {
+            crate::Error::input(format!(
+                "wgpu found no usable adapter ({cause}); install a Vulkan, Metal or DirectX 12 \
+                 driver (on Debian, `mesa-vulkan-drivers` has a software one) or use --backend flex"
+            ))
+        })
+    };
+    DEVICE.get_or_init(open).clone()
+}
+
+#[cfg(not(feature = "wgpu"))]
+fn wgpu_device() -> Result<Device> {
+    Err(crate::Error::input(
+        "this build has no wgpu backend; rebuild with `cargo build --release --features wgpu` \
+         or use --backend flex",
+    ))
+}

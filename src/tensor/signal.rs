@@ -1,0 +1,170 @@
+//! Batches of signals, on the device and on the host.
+
+use burn::tensor::{Device, Tensor, TensorData};
+use num_complex::{Complex32, Complex64};
+
+use crate::Result;
+use crate::io::Array;
+
+/// Squared norm of each row over its columns and parts: `[T, M, P, N]` to `[T, 1, 1, N]`.
+pub fn row_energy(signal: Tensor<4>) -> Tensor<4> {
+    let [samples, columns, parts, rows] = signal.dims();
+    signal
+        .square()
+        .reshape([samples, 1, columns * parts, rows])
+        .sum_dim(2)
+}
+
+/// Squared Frobenius norm of each sample: `[T, M, P, N]` to `[T, 1, 1, 1]`.
+pub fn sample_energy(signal: Tensor<4>) -> Tensor<4> {
+    let [samples, columns, parts, rows] = signal.dims();
+    signal
+        .square()
+        .reshape([samples, 1, 1, columns * parts * rows])
+        .sum_dim(3)
+}
+
+/// A tensor from values in C order.
+pub(crate) fn tensor<const D: usize>(
+    values: Vec<f32>,
+    dims: [usize; D],
+    device: &Device,
+) -> Tensor<D> {
+    Tensor::from_data(TensorData::new(values, dims), device)
+}
+
+/// A tensor's values in C order.
+pub(crate) fn host<const D: usize>(tensor: Tensor<D>) -> Vec<f32> {
+    tensor
+        .try_into_vec_as()
+        .expect("a float tensor converts to f32")
+}
+
+/// A batch of signals on the host, laid out `[T, M, P, rows]` like its tensor.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Signals {
+    pub dims: [usize; 4],
+    pub values: Vec<f32>,
+}
+
+impl Signals {
+    pub fn zeros(dims: [usize; 4]) -> Self {
+        Self {
+            dims,
+            values: vec![0.0; dims.iter().product()],
+        }
+    }
+
+    pub fn from_tensor(tensor: Tensor<4>) -> Self {
+        Self {
+            dims: tensor.dims(),
+            values: host(tensor),
+        }
+    }
+
+    /// The given samples of a `[T, rows, M]` array, with each row multiplied by `gain(row)`.
+    pub fn from_array(
+        array: &Array,
+        samples: &[usize],
+        parts: usize,
+        gain: impl Fn(usize) -> f64,
+    ) -> Self {
+        let (rows, columns) = (array.shape()[1], array.shape()[2]);
+        let mut signals = Self::zeros([samples.len(), columns, parts, rows]);
+        for (t, sample) in samples.iter().enumerate() {
+            for row in 0..rows {
+                let gain = gain(row);
+                for column in 0..columns {
+                    let value = array.get((sample * rows + row) * columns + column);
+                    signals.set(t, row, column, value * gain);
+                }
+            }
+        }
+        signals
+    }
+
+    /// Batches of one shape as a `[T, rows, M]` array, with each row multiplied by `gain(row)`.
+    pub fn to_array(batches: &[&Self], gain: impl Fn(usize) -> f64) -> Result<Array> {
+        let [_, columns, parts, rows] = batches.first().map_or([0; 4], |batch| batch.dims);
+        let shape = [
+            batches.iter().map(|batch| batch.samples()).sum(),
+            rows,
+            columns,
+        ];
+        let gain = &gain;
+        let values = batches.iter().flat_map(|batch| {
+            (0..batch.samples() * rows * columns).map(move |i| {
+                let (t, row, column) = (i / (rows * columns), i / columns % rows, i % columns);
+                let value = batch.get(t, row, column) * gain(row);
+                Complex32::new(value.re as f32, value.im as f32)
+            })
+        });
+        match parts {
+            2 => Array::new(shape, values.collect::<Vec<_>>()),
+            _ => Array::new(shape, values.map(|v| v.re).collect::<Vec<_>>()),
+        }
+    }
+
+    pub fn to_tensor(&self, device: &Device) -> Tensor<4> {
+        tensor(self.values.clone(), self.dims, device)
+    }
+
+    pub fn samples(&self) -> usize {
+        self.dims[0]
+    }
+
+    pub fn rows(&self) -> usize {
+        self.dims[3]
+    }
+
+    fn stride(&self) -> usize {
+        self.dims[1..].iter().product()
+    }
+
+    /// One sample's `[M, P, rows]` values.
+    pub fn sample(&self, t: usize) -> &[f32] {
+        &self.values[t * self.stride()..][..self.stride()]
+    }
+
+    pub fn sample_mut(&mut self, t: usize) -> &mut [f32] {
+        let stride = self.stride();
+        &mut self.values[t * stride..][..stride]
+    }
+
+    #[inline]
+    pub fn get(&self, t: usize, row: usize, column: usize) -> Complex64 {
+        let [_, columns, parts, rows] = self.dims;
+        let at = (t * columns + column) * parts * rows + row;
+        let im = if parts == 2 {
+            self.values[at + rows]
+        } else {
+            0.0
+        };
+        Complex64::new(self.values[at].into(), im.into())
+    }
+
+    /// Stores a value; a real batch keeps its real part.
+    #[inline]
+    pub fn set(&mut self, t: usize, row: usize, column: usize, value: Complex64) {
+        let [_, columns, parts, rows] = self.dims;
+        let at = (t * columns + column) * parts * rows + row;
+        self.values[at] = value.re as f32;
+        if parts == 2 {
+            self.values[at + rows] = value.im as f32;
+        }
+    }
+
+    /// Squared norm of each row of one sample.
+    pub fn row_energies(&self, t: usize) -> Vec<f32> {
+        let mut energies = vec![0.0; self.rows()];
+        for line in self.sample(t).chunks_exact(self.rows()) {
+            energies.iter_mut().zip(line).for_each(|(e, v)| *e += v * v);
+        }
+        energies
+    }
+
+    /// Squared Frobenius norm of one sample.
+    pub fn energy(&self, t: usize) -> f64 {
+        self.row_energies(t).into_iter().map(f64::from).sum()
+    }
+}

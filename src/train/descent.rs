@@ -1,0 +1,280 @@
+//! Stages of Adam, with validation, keep-best and rollback.
+//!
+//! A stage depends only on the network that it starts from and on its own number: it has a fresh
+//! optimiser and its own samples. That is why a resumed run equals an unbroken one.
+
+use burn::module::Param;
+use burn::optim::{AdamConfig, GradientsParams, ModuleOptimizer};
+use burn::tensor::{Device, Tensor};
+use indicatif::ProgressBar;
+use rand::RngExt;
+use rayon::prelude::*;
+
+use super::recipe::Stage;
+use super::{Job, Recipe};
+use crate::method::Solver;
+use crate::model::{Record, Validation};
+use crate::parameter::Network;
+use crate::problem::{Batch, metric};
+use crate::progress::Progress;
+use crate::scenario::{Split, random};
+use crate::tensor::host;
+use crate::{Error, Result};
+
+/// A validation loss this far above the stage's best counts as divergence.
+const DIVERGENCE_DB: f64 = 6.0;
+
+pub(crate) struct Trainer<'a> {
+    pub job: &'a Job<'a>,
+    pub recipe: &'a Recipe,
+    pub validation: &'a [Batch],
+    pub device: &'a Device,
+}
+
+/// One optimiser for the scalars and one for the matrices, which take another rate.
+pub(crate) struct Optimisers([ModuleOptimizer; 2]);
+
+impl Default for Optimisers {
+    fn default() -> Self {
+        Self([(); 2].map(|()| AdamConfig::new().with_epsilon(1e-8).init()))
+    }
+}
+
+/// The sum that the loss is a function of, and its gradient, over part of a batch.
+struct Share {
+    sum: f64,
+    table: Option<Tensor<2>>,
+    matrices: Vec<Option<Tensor<3>>>,
+}
+
+#[derive(Clone, Copy)]
+struct Score {
+    loss_db: f64,
+    nmse_db: f64,
+}
+
+impl Trainer<'_> {
+    /// Runs the stages that `record` does not count as finished, and calls `save` after each.
+    pub fn train(
+        &self,
+        solver: &mut Solver,
+        record: &mut Record,
+        progress: Progress,
+        save: &dyn Fn(&Solver, &Record) -> Result<()>,
+    ) -> Result<()> {
+        let stages = self.recipe.stages(self.job.solver.layers());
+        let bar = progress.bar(
+            &format!("training {}", solver.name),
+            stages.len() * self.recipe.steps(),
+        );
+        let mut known = None;
+        for &stage in stages.iter().skip(record.stages) {
+            if stage.layers > solver.layers() {
+                solver.network = solver.network.grown(&solver.parameters, stage.layers);
+                known = None;
+            }
+            let start = known.map_or_else(|| self.validate(&solver.network), Ok)?;
+            let (network, score) =
+                self.stage(solver.network.clone(), start, stage, record, &bar)?;
+            (solver.network, known) = (network, Some(score));
+            record.stages += 1;
+            save(solver, record)?;
+        }
+        Ok(())
+    }
+
+    fn stage(
+        &self,
+        mut network: Network,
+        start: Score,
+        stage: Stage,
+        record: &mut Record,
+        bar: &ProgressBar,
+    ) -> Result<(Network, Score)> {
+        let (steps, mut stage) = (self.recipe.steps(), stage);
+        let mut best = (network.clone(), start);
+        let mut optimisers = Optimisers::default();
+        let mut stale = 0;
+        for done in 1..=steps {
+            let step = record.stages * steps + done;
+            bar.set_position(step as u64);
+            let mut sound = self.step(&mut network, &mut optimisers, stage, step - 1)?;
+            if sound && (done % self.recipe.validate_every == 0 || done == steps) {
+                let score = self.validate(&network)?;
+                if score.nmse_db.is_finite() {
+                    record.validations.push(Validation {
+                        step,
+                        layers: stage.layers,
+                        nmse_db: score.nmse_db,
+                    });
+                    bar.set_message(format!("layer {}, {:.2} dB", stage.layers, score.nmse_db));
+                }
+                sound = score.loss_db < best.1.loss_db + DIVERGENCE_DB;
+                stale += 1;
+                if score.loss_db < best.1.loss_db {
+                    (best, stale) = ((network.clone(), score), 0);
+                }
+            }
+            if !sound {
+                (network, optimisers) = (best.0.clone(), Optimisers::default());
+                stage.rate /= 2.0;
+                record.rollbacks += 1;
+            }
+            if self
+                .recipe
+                .patience
+                .is_some_and(|patience| stale >= patience)
+            {
+                break;
+            }
+        }
+        if !best.1.loss_db.is_finite() {
+            return Err(Error::diverged(format!(
+                "training {} diverged at layer {}; lower train.rates or the initial step",
+                self.job.solver.name, stage.layers
+            )));
+        }
+        Ok(best)
+    }
+
+    /// The samples of a step: fresh ones, or draws from a training set of limited size.
+    fn indices(&self, step: usize) -> Vec<usize> {
+        let batch = self.recipe.batch;
+        match [
+            self.recipe.samples,
+            self.job.scenario.available(Split::Train),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+        {
+            None => (step * batch..(step + 1) * batch).collect(),
+            Some(size) => {
+                let mut random = random::stream(self.job.seed, "batches", step);
+                (0..batch)
+                    .map(|_| random.random_range(0..size as u64) as usize)
+                    .collect()
+            }
+        }
+    }
+
+    /// One optimiser step. Returns false, and leaves the network alone, if the loss or its gradient
+    /// is not finite. The batch is cut into shares whose number does not depend on the thread
+    /// count, and their gradients are added in order.
+    pub fn step(
+        &self,
+        network: &mut Network,
+        optimisers: &mut Optimisers,
+        stage: Stage,
+        step: usize,
+    ) -> Result<bool> {
+        let indices = self.indices(step);
+        let size = indices
+            .len()
+            .div_ceil(2)
+            .min(self.job.scenario.system().chunk());
+        let shares = indices
+            .par_chunks(size)
+            .map(|indices| self.share(network, stage, indices));
+        let shares: Vec<Share> = shares.collect::<Result<_>>()?;
+        let sum: f64 = shares.iter().map(|share| share.sum).sum();
+        let slope = self.recipe.loss.slope(sum, indices.len());
+
+        let mut gradients = [GradientsParams::new(), GradientsParams::new()];
+        let mut finite = sum.is_finite();
+        finite &= gather(
+            &mut gradients[0],
+            &network.table,
+            shares.iter().map(|share| &share.table),
+            slope,
+        );
+        for (at, matrix) in network.matrices.iter().enumerate() {
+            finite &= gather(
+                &mut gradients[1],
+                matrix,
+                shares.iter().map(|share| &share.matrices[at]),
+                slope,
+            );
+        }
+        let rates = [stage.rate, stage.rate * self.recipe.matrix_rate];
+        for ((optimiser, gradients), rate) in optimisers.0.iter_mut().zip(gradients).zip(rates) {
+            if finite && !gradients.is_empty() {
+                *network = optimiser.step(rate, network.clone(), gradients);
+            }
+        }
+        Ok(finite)
+    }
+
+    fn share(&self, network: &Network, stage: Stage, indices: &[usize]) -> Result<Share> {
+        let batch = self
+            .job
+            .scenario
+            .batch(Split::Train, indices, self.device)?;
+        let network = network.tracked();
+        let estimate = self
+            .job
+            .solver
+            .forward(&batch.problem, &network, stage.frozen)?;
+        let (sum, _) = self.recipe.loss.sum(estimate, &batch);
+        // A layer's output need not depend on its parameters.
+        let gradients = (sum.is_autodiff() && sum.is_tracked()).then(|| sum.backward());
+        Ok(Share {
+            sum: host(sum)[0].into(),
+            table: gradients
+                .as_ref()
+                .and_then(|all| network.table.val().grad(all)),
+            matrices: network
+                .matrices
+                .iter()
+                .map(|m| gradients.as_ref().and_then(|all| m.val().grad(all)))
+                .collect(),
+        })
+    }
+
+    fn validate(&self, network: &Network) -> Result<Score> {
+        let sums = self.validation.par_iter().map(|batch| {
+            let (sum, errors) = self
+                .recipe
+                .loss
+                .sum(self.job.solver.forward(&batch.problem, network, 0)?, batch);
+            let samples = batch.problem.samples();
+            let energy: f64 = (0..samples).map(|t| batch.truth.signal.energy(t)).sum();
+            Ok([
+                host(sum)[0].into(),
+                host(errors.sum())[0].into(),
+                energy,
+                samples as f64,
+            ])
+        });
+        let sums: Vec<[f64; 4]> = sums.collect::<Result<_>>()?;
+        let [sum, error, energy, samples] =
+            [0, 1, 2, 3].map(|at| sums.iter().map(|sums| sums[at]).sum::<f64>());
+        let loss_db = self.recipe.loss.decibels(sum, samples as usize);
+        Ok(Score {
+            loss_db: if loss_db.is_nan() {
+                f64::INFINITY
+            } else {
+                loss_db
+            },
+            nmse_db: metric::decibels(error / energy),
+        })
+    }
+}
+
+/// Registers the sum of one parameter's gradients times `slope`, and tells whether it is finite.
+fn gather<'a, const D: usize>(
+    into: &mut GradientsParams,
+    parameter: &Param<Tensor<D>>,
+    parts: impl Iterator<Item = &'a Option<Tensor<D>>>,
+    slope: f64,
+) -> bool {
+    parts
+        .flatten()
+        .cloned()
+        .reduce(|a, b| a + b)
+        .is_none_or(|sum| {
+            let gradient = sum * slope;
+            into.register(parameter.id, gradient.clone());
+            host(gradient.square().sum())[0].is_finite()
+        })
+}

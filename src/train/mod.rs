@@ -1,0 +1,187 @@
+//! Finding a solver's parameters: gradient training, grid search, and checkpoints between stages.
+
+mod checkpoint;
+mod descent;
+mod detection;
+mod loss;
+mod recipe;
+mod search;
+mod stress;
+
+use burn::tensor::Device;
+use rayon::prelude::*;
+use serde_json::{Value, json};
+
+pub(crate) use checkpoint::Checkpoint;
+pub(crate) use descent::Trainer;
+pub(crate) use recipe::Recipe;
+
+use crate::error::ensure;
+use crate::method::{Fit, Solver};
+use crate::model::{Model, Record};
+use crate::problem::Batch;
+use crate::progress::Progress;
+use crate::scenario::{self, Scenario, Split};
+use crate::tensor::Runtime;
+use crate::{Result, io, settings};
+
+/// The checked plan for fitting one solver to one scenario.
+pub(crate) struct Job<'a> {
+    pub solver: &'a Solver,
+    pub scenario: &'a dyn Scenario,
+    pub seed: u64,
+    /// All that decides the result.
+    pub settings: Value,
+    pub recipe: Option<Recipe>,
+    search: Option<search::Settings>,
+}
+
+impl<'a> Job<'a> {
+    /// `scenario_settings` is the resolved `[scenario]` table.
+    pub fn new(
+        solver: &'a Solver,
+        scenario: &'a dyn Scenario,
+        scenario_settings: &Value,
+        seed: u64,
+    ) -> Result<Self> {
+        let check = || {
+            let recipe = Recipe::resolve(&solver.train, scenario.system(), solver.layers())?;
+            Ok((recipe, search::Settings::resolve(&solver.search)?))
+        };
+        let (recipe, search) = check()
+            .map_err(|error: crate::Error| error.context(format!("method {}", solver.name)))?;
+        let recipe = (solver.fit == Fit::Train).then_some(recipe);
+        let searches = recipe
+            .as_ref()
+            .map_or(solver.fit == Fit::Search, |recipe| recipe.search_first);
+        let search =
+            (searches && solver.parameters.iter().any(|p| p.search.is_some())).then_some(search);
+        let needed = [
+            (Split::Train, recipe.is_some()),
+            (Split::Validation, solver.fit != Fit::None),
+        ];
+        for (split, _) in needed.into_iter().filter(|&(_, needed)| needed) {
+            ensure!(
+                scenario.available(split) != Some(0),
+                "the data leaves no sample for the {split:?} split, which {} needs; supply more samples or change scenario.split",
+                solver.name
+            );
+        }
+        let settings = json!({
+            "seed": seed,
+            "scenario": scenario_settings,
+            "data": scenario.digest(),
+            "method": solver.options,
+            "train": settings::tree(&recipe),
+            "search": settings::tree(&search),
+        });
+        Ok(Self {
+            solver,
+            scenario,
+            seed,
+            settings,
+            recipe,
+            search,
+        })
+    }
+
+    /// Searches, trains, or both, and then sets the detection threshold.
+    pub fn run(
+        &self,
+        runtime: &Runtime,
+        checkpoint: Option<&Checkpoint>,
+        progress: Progress,
+    ) -> Result<Model> {
+        let device = runtime.device();
+        let samples = self.recipe.as_ref().map_or(256, |recipe| recipe.validation);
+        let validation = self.validation(
+            samples.max(self.search.as_ref().map_or(0, |s| s.samples)),
+            device,
+        )?;
+        let level = level(&validation, self.scenario);
+        let snapshot = |solver: &Solver, record: &Record| {
+            Model::new(
+                solver,
+                self.scenario.system(),
+                self.settings.clone(),
+                level,
+                record.clone(),
+            )
+        };
+
+        let mut solver = self.solver.clone();
+        let mut record = Record::default();
+        if let Some(saved) = checkpoint
+            .map(|file| file.restore(&self.settings, progress))
+            .transpose()?
+            .flatten()
+        {
+            solver.network = saved.network_for(&solver)?.constant(device);
+            record = saved.record;
+        } else {
+            let mut raw: Vec<f64> = solver.parameters.iter().map(|p| p.initial_raw()).collect();
+            if let Some(settings) = &self.search {
+                let (best, grid) = search::run(self, settings, &validation, progress)?;
+                (raw, record.grid) = (best, Some(grid));
+            }
+            // Training grows the network from its first layer.
+            solver.network = solver.uniform_network(
+                &raw,
+                if self.recipe.is_some() {
+                    1
+                } else {
+                    solver.layers()
+                },
+            );
+        }
+        if let Some(recipe) = &self.recipe {
+            let trainer = Trainer {
+                job: self,
+                recipe,
+                validation: &validation,
+                device,
+            };
+            trainer.train(&mut solver, &mut record, progress, &|solver, record| {
+                checkpoint.map_or(Ok(()), |file| file.save(snapshot(solver, record)))
+            })?;
+        }
+        if solver.fit != Fit::None && !solver.options.contains_key("detection_threshold") {
+            solver.detection_threshold = detection::calibrate(&solver, &validation)?;
+        }
+        Ok(snapshot(&solver, &record))
+    }
+
+    pub fn validation(&self, samples: usize, device: &Device) -> Result<Vec<Batch>> {
+        let (system, samples) = (
+            self.scenario.system(),
+            self.scenario
+                .available(Split::Validation)
+                .map_or(samples, |all| all.min(samples)),
+        );
+        io::check_memory(
+            samples as f64 * system.sample_bytes(),
+            &format!("a validation set of {samples} samples"),
+        )?;
+        let chunks = system.chunks(0..samples);
+        chunks
+            .par_iter()
+            .map(|indices| self.scenario.batch(Split::Validation, indices, device))
+            .collect()
+    }
+}
+
+fn level(batches: &[Batch], scenario: &dyn Scenario) -> f64 {
+    let energies = batches.iter().flat_map(|batch| {
+        let y = batch.problem.host_measurements();
+        (0..y.samples()).map(move |t| y.energy(t))
+    });
+    let (total, count) = energies.fold((0.0, 0.0), |(total, count), energy| {
+        (total + energy, count + 1.0)
+    });
+    Some(scenario::level_of(
+        total / count,
+        scenario.system().dimensions,
+    ))
+    .filter(|level| level.is_normal())
+    .unwrap_or(1.0)
+}

@@ -1,0 +1,132 @@
+//! The `[train]` table, and the stages that it describes.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::loss::Loss;
+use crate::error::ensure;
+use crate::problem::System;
+use crate::{Result, io, settings};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Order {
+    LayerByLayer,
+    EndToEnd,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Recipe {
+    pub schedule: Order,
+    /// Layers added at a time.
+    pub growth: usize,
+    /// Adam's rate in each stage. Layer by layer, the first stage trains the new layers alone.
+    pub rates: Vec<f64>,
+    /// The factor on those rates for learned matrices, whose entries are small.
+    pub matrix_rate: f64,
+    /// Steps in a stage: by default 50, or 400 end to end.
+    pub steps: Option<usize>,
+    pub batch: usize,
+    /// The size of the training set. Without it every generated sample is used once.
+    pub samples: Option<usize>,
+    pub validation: usize,
+    pub validate_every: usize,
+    /// Ends a stage after this many validations in a row without a new best.
+    pub patience: Option<usize>,
+    pub loss: Loss,
+    /// Starts from the constants that the grid search finds.
+    pub search_first: bool,
+}
+
+impl Default for Recipe {
+    fn default() -> Self {
+        Self {
+            schedule: Order::LayerByLayer,
+            growth: 1,
+            rates: vec![0.1, 0.03, 0.01],
+            matrix_rate: 0.003,
+            steps: None,
+            batch: 16,
+            samples: None,
+            validation: 256,
+            validate_every: 25,
+            patience: None,
+            loss: Loss::Log,
+            search_first: false,
+        }
+    }
+}
+
+/// A run of optimiser steps at one depth and rate.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Stage {
+    pub layers: usize,
+    /// Leading layers that stay as they are.
+    pub frozen: usize,
+    pub rate: f64,
+}
+
+impl Recipe {
+    pub fn resolve(table: &Value, system: &System, layers: usize) -> Result<Self> {
+        let mut recipe: Self = settings::parse(table, "train")?;
+        recipe.steps = Some(recipe.steps());
+        let counts = [
+            ("growth", recipe.growth),
+            ("steps", recipe.steps()),
+            ("batch", recipe.batch),
+            ("samples", recipe.samples.unwrap_or(1)),
+            ("validation", recipe.validation),
+            ("validate_every", recipe.validate_every),
+            ("patience", recipe.patience.unwrap_or(1)),
+        ];
+        for (key, count) in counts {
+            ensure!(
+                (1..=1 << 32).contains(&(count as u64)),
+                "train.{key} must lie between 1 and 2^32"
+            );
+        }
+        ensure!(
+            !recipe.rates.is_empty()
+                && recipe
+                    .rates
+                    .iter()
+                    .chain([&recipe.matrix_rate])
+                    .all(|&rate| rate > 0.0),
+            "train.rates must list at least one rate, and every rate must be above 0"
+        );
+        let held = recipe.batch as f64 * layers.min(16) as f64;
+        io::check_memory(
+            held * system.sample_bytes() / 4.0,
+            &format!("train.batch = {}", recipe.batch),
+        )?;
+        Ok(recipe)
+    }
+
+    pub fn steps(&self) -> usize {
+        self.steps.unwrap_or(if self.schedule == Order::EndToEnd {
+            400
+        } else {
+            50
+        })
+    }
+
+    pub fn stages(&self, layers: usize) -> Vec<Stage> {
+        let growth = if self.schedule == Order::EndToEnd {
+            layers
+        } else {
+            self.growth
+        };
+        let rounds = (0..layers).step_by(growth).flat_map(|trained| {
+            self.rates
+                .iter()
+                .enumerate()
+                .map(move |(phase, &rate)| Stage {
+                    layers: layers.min(trained + growth),
+                    frozen: if phase == 0 { trained } else { 0 },
+                    rate,
+                })
+        });
+        rounds.collect()
+    }
+}

@@ -1,0 +1,12 @@
+//! Tests of the `proxfold` binary. They share one executable, because each link of Burn is slow.
+#![allow(dead_code)]
+
+mod common;
+
+mod admm;
+mod baselines;
+mod commands;
+mod discrete;
+mod export;
+mod subspace;
+mod vamp;
