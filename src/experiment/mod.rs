@@ -8,6 +8,7 @@ mod solve;
 mod store;
 mod study;
 mod sweep;
+pub(crate) mod track;
 mod workbench;
 
 pub use config::Config;

@@ -3,6 +3,7 @@
 //! An iteration is handed a [`Problem`] and nothing else. The ground truth travels beside it in a
 //! `Batch`, to which a `Problem` holds no path.
 
+pub(crate) mod antenna;
 mod detection;
 mod estimate;
 pub(crate) mod metric;

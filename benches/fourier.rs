@@ -1,0 +1,3 @@
+//! The FFT operator against the dense one.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Following a subspace through a stream of snapshots.
