@@ -1,0 +1,134 @@
+//! The measurements in the singular basis of S, where the linear MMSE step is diagonal.
+
+use std::sync::Arc;
+
+use burn::tensor::Tensor;
+use num_complex::Complex64;
+
+use crate::problem::{Operator, Problem};
+use crate::tensor::linalg::{self, Mat};
+use crate::tensor::{Matrix, tensor};
+use crate::{Error, Result};
+
+/// With S = U diag(√λ) Vᴴ, the problem Uᴴ Y = diag(√λ) Vᴴ X + white noise. It has R = min(L, N)
+/// rows; those beyond the rank of S are zero.
+#[derive(Debug, Clone)]
+pub(super) struct Basis {
+    /// Uᴴ S, whose rows are orthogonal.
+    pub operator: Operator,
+    /// Uᴴ Y, `[T, M, P, R]`.
+    pub measurements: Tensor<4>,
+    /// λ: `[1, 1, 1, R]`, `[T, 1, 1, R]` or `[T, M, 1, R]`, as S is shared, or differs by sample
+    /// or by column.
+    pub eigenvalues: Tensor<4>,
+}
+
+fn size(s: &Matrix) -> usize {
+    s.rows().min(s.columns())
+}
+
+/// Uᴴ, `[R, L]`.
+fn left(s: &Matrix) -> Result<Mat> {
+    let u = &s.spectrum()?.vectors;
+    Ok(Mat::from_fn(size(s), s.rows(), |i, j| {
+        if i < u.ncols() {
+            u[(j, i)].conj()
+        } else {
+            Complex64::ZERO
+        }
+    }))
+}
+
+fn rotation(s: &Matrix) -> Result<Matrix> {
+    Ok(Matrix::from_mat(&left(s)?, s.is_complex()))
+}
+
+fn rotated(s: &Matrix) -> Result<Matrix> {
+    let product = linalg::product(&left(s)?, &s.to_mat());
+    Ok(Matrix::from_mat(&product, s.is_complex()))
+}
+
+/// Uᴴ and Uᴴ S of a shared matrix, under the names that a model stores them by.
+pub(super) fn shared(s: &Matrix) -> Result<[(&'static str, Arc<Matrix>); 2]> {
+    let derive = |name, compute: fn(&Matrix) -> Result<Matrix>| {
+        s.derived(name, || compute(s)).map(|matrix| (name, matrix))
+    };
+    Ok([derive("rotation", rotation)?, derive("rotated", rotated)?])
+}
+
+/// The squared norms of the rows.
+fn row_norms(matrix: &Matrix) -> Vec<f32> {
+    let mut norms = vec![0.0; matrix.rows()];
+    for column in 0..matrix.columns() {
+        for (norm, value) in norms.iter_mut().zip(matrix.column(column)) {
+            *norm += value.norm_sqr();
+        }
+    }
+    norms
+}
+
+impl Basis {
+    /// A shared matrix is decomposed once; others are decomposed here, each in turn.
+    pub fn new(problem: &Problem) -> Result<Self> {
+        let (rotation, operator, eigenvalues, [samples, each]) = match &problem.system.matrix {
+            Some(s) => {
+                let [(_, rotation), (_, rotated)] = shared(s)?;
+                let operators = (Operator::shared(&rotation), Operator::shared(&rotated));
+                (operators.0, operators.1, row_norms(&rotated), [1, 1])
+            }
+            None => {
+                let (samples, each) = (problem.samples(), problem.system.matrices_per_sample);
+                let all = |compute: fn(&Matrix) -> Result<Matrix>| {
+                    let one = |at| match problem.operator().matrix(at / each, at % each) {
+                        Some(s) => compute(s),
+                        None => Err(Error::failure("the operator has no explicit matrix")),
+                    };
+                    (0..samples * each).map(one).collect::<Result<Vec<_>>>()
+                };
+                let matrices = all(rotated)?;
+                let eigenvalues = matrices.iter().flat_map(row_norms).collect();
+                (
+                    Operator::varying(all(rotation)?, each),
+                    Operator::varying(matrices, each),
+                    eigenvalues,
+                    [samples, each],
+                )
+            }
+        };
+        let measurements = rotation.apply(problem.measurements());
+        let dims = [samples, each, 1, measurements.dims()[3]];
+        Ok(Self {
+            operator,
+            measurements,
+            eigenvalues: tensor(eigenvalues, dims, &problem.device()),
+        })
+    }
+
+    /// Uᴴ (Y − S X).
+    pub fn residual(&self, signal: Tensor<4>) -> Tensor<4> {
+        self.measurements.clone() - self.operator.apply(signal)
+    }
+
+    /// The linear half of VAMP. Given a guess of X with errors of `variance` v, its `residual`, and
+    /// the `noise` σ², it returns the correction Sᴴ (v S Sᴴ + σ² I)⁻¹ (Y − S X), scaled so that the
+    /// corrected guess is unbiased, and the variance of that guess's errors. Variances are of real
+    /// numbers, `[T, 1, 1, 1]` or `[T, M, 1, 1]`, and above zero.
+    pub fn correction(
+        &self,
+        residual: Tensor<4>,
+        variance: Tensor<4>,
+        noise: Tensor<4>,
+        devices: usize,
+    ) -> (Tensor<4>, Tensor<4>) {
+        let lambda = self.eigenvalues.clone();
+        let ratio = noise / variance.clone();
+        let weights = (lambda.clone() + ratio.clone()).recip();
+        let seen = (lambda * weights.clone()).sum_dim(3).clamp_min(1e-20);
+        // N − `seen`, summed so that nothing cancels when S has full column rank.
+        let unseen = (weights.clone() * ratio).sum_dim(3) + (devices - residual.dims()[3]) as f64;
+        let correction = self
+            .operator
+            .adjoint(residual * (weights * devices as f64 / seen.clone()));
+        (correction, variance * unseen / seen)
+    }
+}
