@@ -38,3 +38,16 @@ pub(crate) fn relative_error(a: &[f32], b: &[f32]) -> f64 {
     let size: f64 = b.iter().map(|&b| f64::from(b).powi(2)).sum();
     (distance / if size > 0.0 { size } else { 1.0 }).sqrt()
 }
+
+/// A path under `../shared/data`. Where it is absent, says that the test is skipped.
+pub(crate) fn shared(path: &str) -> Option<std::path::PathBuf> {
+    let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../shared/data")
+        .join(path);
+    if !path.exists() {
+        // Written past the test harness, which would hide the output of a passing test.
+        let note = format!("SKIPPED: {} is absent\n", path.display());
+        std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
+    }
+    path.exists().then_some(path)
+}

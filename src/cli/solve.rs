@@ -102,6 +102,7 @@ impl Arguments {
                 .as_ref()
                 .map(|probability| ("probability", probability)),
         );
+        arrays.extend(solved.symbols.as_ref().map(|symbols| ("symbols", symbols)));
         arrays.push((io::FORMAT_NAME, &version));
         let written: Vec<String> = io::write_arrays(&self.out, &arrays)?
             .iter()
@@ -113,9 +114,14 @@ impl Arguments {
             .map(|at| solved.active.get(at).re)
             .sum::<f64>()
             / samples as f64;
+        let activity = if solved.symbols.is_some() {
+            String::new()
+        } else {
+            format!(", {detected:.1} active devices on average")
+        };
         context.print(
             format_args!(
-                "{name}: {samples} samples in {}, {detected:.1} active devices on average; wrote {}",
+                "{name}: {samples} samples in {}{activity}; wrote {}",
                 report::duration(seconds),
                 written.join(", ")
             ),

@@ -75,6 +75,8 @@ pub(crate) struct Presentation {
     pub overlay: bool,
     /// Draws a sweep over two numeric axes as a heat map for each method.
     pub heat_map: bool,
+    /// Figures leave out values in dB outside this range, which would flatten the rest.
+    pub range_db: Option<[f64; 2]>,
 }
 
 impl Layout {

@@ -23,6 +23,8 @@ pub struct Solved {
     pub active: Array,
     /// How likely each device is to be active, `[T, N]`, from methods that know.
     pub probability: Option<Array>,
+    /// X̂ rounded to the alphabet, if the problem has one.
+    pub symbols: Option<Array>,
     /// The mean number of iterations.
     pub iterations: f64,
 }
@@ -107,7 +109,7 @@ impl Workbench {
             bar.inc(indices.len() as u64);
             solution
         };
-        let solutions: Vec<Solution> = system
+        let mut solutions: Vec<Solution> = system
             .chunks(0..samples)
             .par_iter()
             .map(solve)
@@ -121,8 +123,15 @@ impl Workbench {
                 diverged().filter(|&&diverged| diverged).count()
             )));
         }
-        let signals: Vec<&Signals> = solutions.iter().map(|solution| &solution.signal).collect();
-        let estimate = Signals::to_array(&signals, |row| system.units.row_gain(row))?;
+        let gather =
+            |signals: Vec<&Signals>| Signals::to_array(&signals, |row| system.units.row_gain(row));
+        let estimate = gather(solutions.iter().map(|solution| &solution.signal).collect())?;
+        let symbols = system.alphabet.as_ref().map(|alphabet| {
+            solutions
+                .iter_mut()
+                .for_each(|solution| solution.round_to(alphabet));
+            gather(solutions.iter().map(|solution| &solution.signal).collect())
+        });
         estimate.check_finite("the estimate, which is stored in single precision,")?;
         let shape = [samples, system.dimensions.devices];
         let scores = || {
@@ -136,6 +145,9 @@ impl Workbench {
         };
         Ok(Solved {
             estimate: data.dataset.restore_layout(estimate),
+            symbols: symbols
+                .transpose()?
+                .map(|symbols| data.dataset.restore_layout(symbols)),
             active: Array::new(
                 shape,
                 solutions

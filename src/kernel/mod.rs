@@ -2,5 +2,11 @@
 
 mod extension;
 pub(crate) mod fourier;
+mod gather;
+mod panels;
+mod product;
+mod simd;
+pub(crate) mod unrolled;
 
 pub(crate) use extension::{CpuOp, Output, Pullback, run};
+pub(crate) use simd::InstructionSet;

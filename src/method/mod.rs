@@ -14,7 +14,7 @@ pub(crate) mod subspace;
 mod vamp;
 
 pub use iteration::Iteration;
-pub(crate) use iteration::{NamedMatrix, Run};
+pub(crate) use iteration::{Fused, NamedMatrix, Run};
 pub(crate) use oracle::Oracle;
 pub use registry::Method;
 pub(crate) use registry::{Fit, Registry};

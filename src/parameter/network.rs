@@ -97,6 +97,17 @@ impl Network {
         }
     }
 
+    /// A copy under the same parameter ids that records no graph.
+    pub fn untracked(&self) -> Self {
+        fn plain<const D: usize>(param: &Param<Tensor<D>>) -> Param<Tensor<D>> {
+            Param::initialized(param.id, param.val().without_autodiff())
+        }
+        Self {
+            table: plain(&self.table),
+            matrices: self.matrices.iter().map(plain).collect(),
+        }
+    }
+
     /// A copy on `device` that records no graph.
     pub fn constant(&self, device: &Device) -> Self {
         fn plain<const D: usize>(param: &Param<Tensor<D>>, device: &Device) -> Tensor<D> {

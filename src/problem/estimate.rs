@@ -101,6 +101,19 @@ impl Solution {
         }
     }
 
+    /// Takes each entry to its nearest symbol. A device is then active if it has one that is not zero.
+    pub fn round_to(&mut self, alphabet: &super::Alphabet) {
+        let [samples, columns, _, rows] = self.signal.dims;
+        for (t, row) in (0..samples * rows).map(|at| (at / rows, at % rows)) {
+            self.active[t * rows + row] = false;
+            for column in 0..columns {
+                let symbol = alphabet.symbols[alphabet.nearest(self.signal.get(t, row, column))];
+                self.signal.set(t, row, column, symbol);
+                self.active[t * rows + row] |= symbol.norm_sqr() > 0.0;
+            }
+        }
+    }
+
     /// The decisions of one sample.
     pub fn active(&self, t: usize) -> &[bool] {
         &self.active[t * self.signal.rows()..][..self.signal.rows()]

@@ -70,6 +70,15 @@ pub(super) fn array_digest(array: &Array) -> String {
     }])
 }
 
+/// The root mean square of the column norms of one or many matrices. Dividing by it leaves X with
+/// the same units in every row and sample.
+fn common_norm(array: &Array) -> Result<f64> {
+    let energy: f64 = (0..array.len()).map(|at| array.get(at).norm_sqr()).sum();
+    let norm = (energy * array.shape()[array.shape().len() - 2] as f64 / array.len() as f64).sqrt();
+    ensure!(norm.is_normal(), "the matrix is all zero or out of range");
+    Ok(norm)
+}
+
 /// The size that the non-zero entries of X would have if a tenth of its rows were active, given
 /// the mean energy of a sample of Y. Normalised data has level 1.
 pub(crate) fn level_of(energy: f64, dimensions: Dimensions) -> f64 {
@@ -143,8 +152,8 @@ impl FileScenario {
         );
         let level = level_of(energy / basis.len().max(1) as f64, system.dimensions);
         system.units.scale = match reference {
-            // An alphabet fixes the units of X.
-            _ if system.alphabet.is_some() => 1.0,
+            // An alphabet fixes the units of X, so S and Y share one factor, a power of two.
+            _ if system.alphabet.is_some() => system.units.column_norm(0),
             Some(reference) if !reference.rescale => reference.system.units.scale,
             _ if level == 0.0 => 1.0,
             Some(reference) => level / reference.level,
@@ -177,11 +186,12 @@ impl FileScenario {
         let mut units = Units::default();
         let (matrix, devices, matrices_per_sample) = match (&dataset.matrix, stored) {
             (Some(array), _) if array.shape().len() == 2 => {
-                if alphabet.is_none() {
-                    let norms = pilots::column_norms(array)?;
-                    if norms.iter().any(|norm| (norm - 1.0).abs() > 1e-6) {
-                        units.column_norms = norms;
-                    }
+                let norms = match alphabet {
+                    Some(_) => vec![common_norm(array)?.log2().round().exp2(); array.shape()[1]],
+                    None => pilots::column_norms(array)?,
+                };
+                if norms.iter().any(|norm| (norm - 1.0).abs() > 1e-6) {
+                    units.column_norms = norms;
                 }
                 let matrix =
                     Matrix::from_array(array, 0, |column| units.column_norm(column).recip());
@@ -190,16 +200,15 @@ impl FileScenario {
             (Some(array), _) => {
                 let shape = array.shape();
                 let devices = shape[shape.len() - 1];
-                // One norm for all columns, so that X has the same units in every sample.
-                let energy: f64 = (0..array.len()).map(|at| array.get(at).norm_sqr()).sum();
-                let norm = (energy * shape[shape.len() - 2] as f64 / array.len() as f64).sqrt();
-                ensure!(
-                    norm.is_normal(),
-                    "the matrices are all zero or out of range"
-                );
-                if alphabet.is_none() {
-                    units.column_norms = vec![norm; devices];
-                }
+                let norm = common_norm(array)?;
+                units.column_norms = vec![
+                    if alphabet.is_some() {
+                        norm.log2().round().exp2()
+                    } else {
+                        norm
+                    };
+                    devices
+                ];
                 (None, devices, if shape.len() == 4 { shape[1] } else { 1 })
             }
             (

@@ -199,7 +199,9 @@ impl Trainer<'_> {
         let rates = [stage.rate, stage.rate * self.recipe.matrix_rate];
         for ((optimiser, gradients), rate) in optimisers.0.iter_mut().zip(gradients).zip(rates) {
             if finite && !gradients.is_empty() {
-                *network = optimiser.step(rate, network.clone(), gradients);
+                *network = optimiser
+                    .step(rate, network.tracked(), gradients)
+                    .untracked();
             }
         }
         Ok(finite)

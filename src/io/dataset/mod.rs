@@ -65,6 +65,14 @@ pub struct DataFiles {
 const HEADING: &str = "Your own arrays";
 
 impl DataFiles {
+    /// One file that holds the arrays under their usual names.
+    pub fn new(file: impl Into<PathBuf>) -> Self {
+        Self {
+            file: Some(file.into()),
+            ..Self::default()
+        }
+    }
+
     /// Whether nothing at all is given.
     pub fn is_empty(&self) -> bool {
         *self == Self::default()

@@ -9,8 +9,10 @@ use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficie
 use super::{MOMENTUM, Rule, STEP, THRESHOLD, Weights};
 use crate::Result;
 use crate::error::ensure;
-use crate::method::{Iteration, NamedMatrix, Setup};
-use crate::parameter::{Layer, Parameter};
+use crate::kernel::InstructionSet;
+use crate::kernel::unrolled::Plan;
+use crate::method::{Fused, Iteration, NamedMatrix, Run, Setup};
+use crate::parameter::{Layer, Parameter, Schedule};
 use crate::penalty::{CONCAVITY, GroupLasso, GroupMcp, Grouping, Penalty};
 use crate::problem::{Estimate, Problem};
 use crate::tensor::{Matrix, tensor};
@@ -51,6 +53,7 @@ pub struct ProximalGradient {
     /// diag(S†S), which takes the analytic weights back to the pseudo-inverse; adaptive rule only.
     pub(super) leverage: Vec<f32>,
     parameters: Vec<Parameter>,
+    pub(crate) plan: Option<Arc<Plan>>,
 }
 
 /// X now and one step ago.
@@ -100,6 +103,7 @@ impl ProximalGradient {
             weights,
             leverage: Vec::new(),
             parameters: Vec::new(),
+            plan: None,
         };
         this.parameters = this.declare(setup)?;
         if let (Rule::Adaptive, Some(b)) = (design.rule, &this.weights) {
@@ -108,6 +112,11 @@ impl ProximalGradient {
                 "the adaptive rule needs weights = \"analytic\""
             );
             this.leverage = leverage(b, setup.matrix()?)?;
+        }
+        if setup.runtime.is_fused() {
+            this.plan = this
+                .make_plan(setup.system, InstructionSet::chosen()?)?
+                .map(Arc::new);
         }
         Ok(this)
     }
@@ -146,6 +155,14 @@ impl ProximalGradient {
             .downcast_ref::<GroupLasso>()
             .map(|lasso| (lasso.0, false));
         lasso.or_else(|| penalty.downcast_ref::<GroupMcp>().map(|mcp| (mcp.0, true)))
+    }
+
+    /// ‖S‖², if the rule needs it.
+    pub(super) fn norm_squared(&self, problem: &Problem) -> Result<Option<Tensor<4>>> {
+        let classical = matches!(self.design.rule, Rule::Classical { .. });
+        classical
+            .then(|| problem.operator().norm_squared(&problem.device()))
+            .transpose()
     }
 
     /// The coefficients of the given layers, unless they depend on the state.
@@ -244,10 +261,7 @@ impl Iteration for ProximalGradient {
     }
 
     fn start(&self, problem: &Problem) -> Result<State> {
-        let classical = matches!(self.design.rule, Rule::Classical { .. });
-        let norm_squared = classical
-            .then(|| problem.operator().norm_squared(&problem.device()))
-            .transpose()?;
+        let norm_squared = self.norm_squared(problem)?;
         Ok(State {
             current: problem.zeros(),
             previous: None,
@@ -303,6 +317,10 @@ impl Iteration for ProximalGradient {
 
     fn estimate(&self, state: &State) -> Estimate {
         Estimate::new(state.current.clone())
+    }
+
+    fn fused(&self, problem: &Problem, schedule: &Schedule, run: &Run) -> Option<Fused> {
+        self.run_fused(self.plan.as_ref()?, problem, schedule, run)
     }
 
     fn learned_matrices(&self) -> Vec<NamedMatrix> {

@@ -1,8 +1,11 @@
 //! Proximal gradient, from ISTA to the unrolled networks of Zou, Zhou, Chen and Eldar,
 //! "Proximal Gradient-Based Unfolding for Massive Random Access in IoT Networks".
 
+mod fused;
 mod iteration;
 mod rule;
+#[cfg(test)]
+mod tests;
 mod weights;
 
 pub use iteration::ProximalGradient;

@@ -134,7 +134,21 @@ fn measured_at(point: &experiment::Point, method: &Outcome, key: &str) -> Option
 }
 
 /// Adds a figure unless it would be empty, as an error rate's is when no one made an error.
-fn push(drawings: &mut Vec<Drawing>, stem: String, mut figure: Figure) -> Result<()> {
+fn push(
+    drawings: &mut Vec<Drawing>,
+    stem: String,
+    mut figure: Figure,
+    range: Option<[f64; 2]>,
+) -> Result<()> {
+    for point in figure
+        .series
+        .iter_mut()
+        .flat_map(|series| &mut series.points)
+    {
+        if range.is_some_and(|[low, high]| point.y < low || point.y > high) {
+            *point = Point::new(point.x, f64::NAN);
+        }
+    }
     let log = matches!(figure.y.scale, Scale::Log);
     figure.series.retain(|series| {
         series
@@ -292,7 +306,10 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
         .iter()
         .filter(|score| report.metrics.is_empty() || report.metrics.contains(&score.key));
     for (rank, template) in chosen.enumerate() {
-        let key = &template.key;
+        let (key, range) = (
+            &template.key,
+            report.range_db.filter(|_| template.unit == Unit::Decibel),
+        );
         let two = results.axes.len() > 1;
         let first_fixed = if two && (report.overlay || report.heat_map) {
             2
@@ -316,6 +333,7 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
                     &mut drawings,
                     format!("{key}{suffix}"),
                     against_axis(results, group, methods, template, title),
+                    range,
                 )?;
             }
         }
@@ -336,6 +354,7 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
                     &mut drawings,
                     format!("{key}-by-layer{suffix}"),
                     by_layer(results, point, template),
+                    range,
                 )?;
             }
         }
@@ -345,6 +364,7 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
             &mut drawings,
             format!("detection{}", fixed_at(results, 0, &point.position).1),
             detection(results, point),
+            None,
         )?;
     }
     Ok(drawings)

@@ -1,0 +1,131 @@
+//! The instruction set, chosen at run time, and aligned storage for it.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::OnceLock;
+
+use pulp::{Simd, WithSimd};
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum InstructionSet {
+    #[cfg(target_arch = "x86_64")]
+    Avx512(pulp::x86::V4),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(pulp::x86::V3),
+    /// Four lanes of plain Rust, which the compiler maps to SSE2 or NEON.
+    Portable,
+}
+
+impl InstructionSet {
+    /// Those that this processor has, best first.
+    pub fn available() -> Vec<Self> {
+        let mut sets = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        {
+            sets.extend(pulp::x86::V4::try_new().map(Self::Avx512));
+            sets.extend(pulp::x86::V3::try_new().map(Self::Avx2));
+        }
+        sets.push(Self::Portable);
+        sets
+    }
+
+    /// The best, or the one that the environment variable `PROXFOLD_SIMD` names.
+    pub fn chosen() -> crate::Result<Self> {
+        static CHOSEN: OnceLock<crate::Result<InstructionSet>> = OnceLock::new();
+        let choose = || {
+            let sets = Self::available();
+            let Ok(name) = std::env::var("PROXFOLD_SIMD") else {
+                return Ok(sets[0]);
+            };
+            let unknown = || {
+                crate::Error::unknown("instruction set", &name, sets.iter().map(|set| set.name()))
+            };
+            sets.iter()
+                .copied()
+                .find(|set| set.name() == name)
+                .ok_or_else(|| unknown().context("PROXFOLD_SIMD"))
+        };
+        CHOSEN.get_or_init(choose).clone()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(_) => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(_) => "avx2",
+            Self::Portable => "portable",
+        }
+    }
+
+    /// Runs `work` compiled for this set. Only what is inlined into it gets the set's instructions.
+    #[inline]
+    pub(super) fn run<W: WithSimd>(self, work: W) -> W::Output {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(simd) => Simd::vectorize(simd, work),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(simd) => Simd::vectorize(simd, work),
+            Self::Portable => Simd::vectorize(pulp::Scalar128b, work),
+        }
+    }
+}
+
+/// a·b + c. The portable path must not fuse on x86, where that would be a library call.
+#[inline(always)]
+pub(super) fn mul_add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, c: S::f32s) -> S::f32s {
+    if S::F32_LANES > 4 || cfg!(target_arch = "aarch64") {
+        simd.mul_add_f32s(a, b, c)
+    } else {
+        simd.add_f32s(simd.mul_f32s(a, b), c)
+    }
+}
+
+/// The vector that starts at `values[at]`.
+#[inline(always)]
+pub(super) fn load<S: Simd>(values: &[f32], at: usize) -> S::f32s {
+    bytemuck::pod_read_unaligned(bytemuck::cast_slice(&values[at..at + S::F32_LANES]))
+}
+
+#[inline(always)]
+pub(super) fn store<S: Simd>(values: &mut [f32], at: usize, vector: S::f32s) {
+    values[at..at + S::F32_LANES].copy_from_slice(bytemuck::cast_slice(&[vector]));
+}
+
+/// Floats in a cache line, and in the widest vector.
+pub(super) const LINE: usize = 16;
+
+/// Floats that start on a cache line, so that no vector straddles two.
+#[derive(Debug, Default)]
+pub(super) struct Aligned {
+    storage: Vec<f32>,
+    start: usize,
+    len: usize,
+}
+
+impl Aligned {
+    pub fn zeros(len: usize) -> Self {
+        let storage = vec![0.0; len + LINE];
+        let start = storage.as_ptr().align_offset(4 * LINE).min(LINE);
+        Self {
+            storage,
+            start,
+            len,
+        }
+    }
+}
+
+impl Deref for Aligned {
+    type Target = [f32];
+
+    #[inline(always)]
+    fn deref(&self) -> &[f32] {
+        &self.storage[self.start..][..self.len]
+    }
+}
+
+impl DerefMut for Aligned {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [f32] {
+        &mut self.storage[self.start..][..self.len]
+    }
+}

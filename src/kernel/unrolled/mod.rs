@@ -1,0 +1,114 @@
+//! All the layers of a proximal-gradient network as one op that visits only non-zero rows.
+//!
+//! With G = B S computed once and B Y once per sample, a layer is
+//!
+//! ```text
+//! U = B Y − G[:, A] X[A],    V = X + γ U + β (X − X_previous),    X ← shrink(V)
+//! ```
+//!
+//! where A is the sample's support. When A is large, or G would not fit, U is taken as
+//! B (Y − S[:, A] X[A]) instead. The backward pass touches only the supports of adjacent layers.
+//! Samples are independent, so neither their grouping nor the thread count changes a bit.
+
+mod backward;
+mod forward;
+mod op;
+
+pub(crate) use forward::Workspace;
+pub(crate) use op::Unrolled;
+
+use super::panels::Panels;
+use super::simd::InstructionSet;
+use crate::tensor::Matrix;
+
+/// The largest G worth keeping, in floats: 256 MB.
+const MOST_GRAM: usize = 1 << 26;
+
+/// γ, θ, κ and β of one layer. Under the adaptive rule: 1, cθ, cη and cβ.
+pub(crate) type Coefficients = [f32; 4];
+
+/// Takes θ, κ and β from each sample's state: (29) to (32) of Zou et al.
+#[derive(Debug, Clone)]
+pub(crate) struct Adaptive {
+    /// The factor that takes each row of U to S†(Y − S X).
+    pub leverage: Vec<f32>,
+    pub concavity_cap: f32,
+}
+
+/// What is fixed about a network's layers.
+#[derive(Debug, Clone)]
+pub(crate) struct Form {
+    /// M · P.
+    pub lines: usize,
+    /// Groups in a row: 1, or 2 when real and imaginary parts shrink apart.
+    pub groups: usize,
+    /// Whether the residual is taken at the extrapolated point.
+    pub nesterov: bool,
+    pub adaptive: Option<Adaptive>,
+}
+
+/// The packed matrices of one network.
+#[derive(Debug)]
+pub(crate) struct Plan {
+    set: InstructionSet,
+    form: Form,
+    sensing: Panels,
+    weights: Panels,
+    gram: Option<Panels>,
+}
+
+impl Plan {
+    /// `sensing` is S, `[L, N]`, and `weights` is B, `[N, L]`; both are real or both complex.
+    pub fn new(sensing: &Matrix, weights: &Matrix, form: Form, set: InstructionSet) -> Self {
+        let weights = Panels::new(weights);
+        let fits = sensing.columns().pow(2) * weights.planes <= MOST_GRAM;
+        let gram = fits.then(|| weights.times(sensing, set));
+        Self {
+            set,
+            form,
+            sensing: Panels::new(sensing),
+            weights,
+            gram,
+        }
+    }
+
+    /// The plan that a matrix too large for G would get.
+    #[cfg(test)]
+    pub fn without_gram(self) -> Self {
+        Self { gram: None, ..self }
+    }
+
+    /// Whether the backward pass covers this form.
+    pub fn is_differentiable(&self) -> bool {
+        !self.form.nesterov && self.form.adaptive.is_none()
+    }
+
+    fn devices(&self) -> usize {
+        self.sensing.columns
+    }
+
+    fn pilot_length(&self) -> usize {
+        self.sensing.rows
+    }
+
+    /// G, if multiplying `support` of its columns is cheaper than going through the residual.
+    fn gram_for(&self, support: usize) -> Option<&Panels> {
+        let (devices, length) = (self.devices(), self.pilot_length());
+        self.gram
+            .as_ref()
+            .filter(|_| support * devices <= (support + devices) * length)
+    }
+}
+
+/// The factor by which the group MCP scales a group of the given norm. NaN stays NaN, so that
+/// divergence is not mistaken for an empty support.
+#[inline(always)]
+fn shrink_factor(norm: f32, threshold: f32, concavity: f32) -> f32 {
+    ((1.0 - threshold / norm) / (1.0 - concavity)).clamp(0.0, 1.0)
+}
+
+/// The tensor version keeps norms off zero in the same way.
+#[inline(always)]
+fn norm(energy: f32) -> f32 {
+    if energy < 1e-24 { 1e-12 } else { energy.sqrt() }
+}

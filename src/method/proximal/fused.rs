@@ -1,0 +1,110 @@
+//! Handing a proximal-gradient run to the fused kernel.
+
+use std::sync::Arc;
+
+use burn::tensor::Tensor;
+
+use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP};
+use super::{Momentum, ProximalGradient, Rule, Weights};
+use crate::Result;
+use crate::kernel::InstructionSet;
+use crate::kernel::unrolled::{Adaptive, Form, Plan, Unrolled};
+use crate::method::{Fused, Run};
+use crate::parameter::Schedule;
+use crate::penalty::{GroupMcp, Grouping};
+use crate::problem::{Problem, System};
+
+impl ProximalGradient {
+    /// The kernel's plan, if the kernel covers this design, penalty and system.
+    pub(super) fn make_plan(&self, system: &System, set: InstructionSet) -> Result<Option<Plan>> {
+        let fixed = self.design.weights != Weights::Learned;
+        let (Some((grouping, _)), Some(matrix), true) = (self.shrinkage(), &system.matrix, fixed)
+        else {
+            return Ok(None);
+        };
+        let adaptive = || Adaptive {
+            leverage: self.leverage.clone(),
+            concavity_cap: CONCAVITY_CAP,
+        };
+        let form = Form {
+            lines: system.dimensions.columns * system.dimensions.parts,
+            groups: if grouping == Grouping::Part {
+                system.dimensions.parts
+            } else {
+                1
+            },
+            nesterov: self.design.momentum == Momentum::Nesterov,
+            adaptive: (self.design.rule == Rule::Adaptive).then(adaptive),
+        };
+        Ok(Some(Plan::new(
+            matrix,
+            &*self.design.weights.of(matrix)?,
+            form,
+            set,
+        )))
+    }
+
+    /// γ, θ, κ and β of every layer, `[layers, 4]`; under the adaptive rule 1, cθ, cη and cβ.
+    /// `norm_squared` is ‖S‖², which the classical rule needs.
+    pub(crate) fn table(
+        &self,
+        schedule: &Schedule,
+        norm_squared: Option<Tensor<4>>,
+    ) -> Option<Tensor<2>> {
+        let (layers, (_, concave)) = (schedule.all(), self.shrinkage()?);
+        let (step, threshold, concavity, momentum) = if self.design.rule == Rule::Adaptive {
+            (
+                None,
+                layers.get(&C_THRESHOLD),
+                Some(layers.get(&C_CONCAVITY)),
+                Some(layers.get(&C_MOMENTUM)),
+            )
+        } else {
+            let given = self.coefficients(&layers, norm_squared)?;
+            (
+                given.step,
+                given.threshold,
+                concave.then(|| GroupMcp::concavity(&layers)),
+                given.momentum,
+            )
+        };
+        let or = |column: Option<Tensor<4>>, value: f32| {
+            column.unwrap_or_else(|| threshold.full_like(value))
+        };
+        let columns = vec![
+            or(step, 1.0),
+            threshold.clone(),
+            or(concavity, 0.0),
+            or(momentum, 0.0),
+        ];
+        Some(Tensor::cat(columns, 1).reshape([schedule.layers(), 4]))
+    }
+
+    pub(super) fn run_fused(
+        &self,
+        plan: &Arc<Plan>,
+        problem: &Problem,
+        schedule: &Schedule,
+        run: &Run,
+    ) -> Option<Fused> {
+        let table = self.table(schedule, self.norm_squared(problem).ok()?)?;
+        let measurements = problem.measurements();
+        let training = table.is_autodiff() || measurements.is_autodiff();
+        if training
+            && !(plan.is_differentiable() && run.depths.len() == 1 && run.tolerance.is_none())
+        {
+            return None;
+        }
+        let call = Unrolled {
+            plan: plan.clone(),
+            depths: run.depths.clone(),
+            tolerance: run.tolerance,
+            frozen: schedule.frozen(),
+        };
+        let (signals, iterations) = call.run(measurements, table);
+        Some(Fused {
+            signals,
+            iterations,
+        })
+    }
+}
