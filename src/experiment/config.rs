@@ -44,6 +44,8 @@ pub(super) struct Layout {
     pub evaluate: evaluate::Settings,
     pub sweep: Option<sweep::Settings>,
     pub report: Presentation,
+    /// Read by `proxfold track` alone.
+    pub track: Map<String, Value>,
 }
 
 impl Default for Layout {
@@ -61,6 +63,7 @@ impl Default for Layout {
             evaluate,
             sweep,
             report,
+            track: Map::new(),
         }
     }
 }

@@ -30,11 +30,11 @@ enum Mode {
 pub(super) struct Settings {
     #[serde(default)]
     mode: Mode,
-    axis: Vec<SweepAxis>,
+    pub axis: Vec<SweepAxis>,
 }
 
 impl Settings {
-    fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         ensure!(
             !self.axis.is_empty(),
             "the sweep has no axis; add a [[sweep.axis]] with `key` and `values`"
@@ -94,7 +94,7 @@ impl Settings {
     }
 
     /// Every point, with the first axis changing fastest.
-    fn positions(&self) -> Vec<Vec<usize>> {
+    pub fn positions(&self) -> Vec<Vec<usize>> {
         let lengths = || self.axis.iter().map(|axis| axis.values.len());
         let position = |mut index: usize| {
             let digit = |length: usize| {
@@ -108,7 +108,7 @@ impl Settings {
     }
 
     /// The config at a point, for testing or for training.
-    fn config_at(&self, config: &Config, position: &[usize], training: bool) -> Config {
+    pub fn config_at(&self, config: &Config, position: &[usize], training: bool) -> Config {
         let applies = |key: &str| {
             !(training && self.mode == Mode::Mismatch && key.split('.').next() == Some("scenario"))
         };

@@ -96,20 +96,20 @@ fn regular_target(path: &Path) -> io::Result<Option<PathBuf>> {
     Ok(Some(target))
 }
 
-fn folder_of(path: &Path) -> &Path {
+pub(super) fn folder_of(path: &Path) -> &Path {
     path.parent()
         .filter(|folder| !folder.as_os_str().is_empty())
         .unwrap_or(Path::new("."))
 }
 
 /// A hidden file that, unlike tempfile's default, has the permissions of any new file.
-fn temporary_in(folder: &Path) -> io::Result<NamedTempFile> {
+pub(super) fn temporary_in(folder: &Path) -> io::Result<NamedTempFile> {
     tempfile::Builder::new()
         .prefix(".proxfold-")
         .make_in(folder, |path| File::create_new(path))
 }
 
-fn cannot_write(path: &Path, error: &io::Error) -> Error {
+pub(super) fn cannot_write(path: &Path, error: &io::Error) -> Error {
     use ErrorKind::*;
     let message = |advice: &str| format!("cannot write {}: {error}{advice}", path.display());
     match error.kind() {

@@ -18,6 +18,7 @@ mod npy;
 mod npz;
 mod safetensors;
 mod select;
+mod stream;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -31,6 +32,7 @@ pub(crate) use dataset::{Dataset, Known};
 pub(crate) use file::{ArrayFile, Entry};
 pub(crate) use memory::check_memory;
 pub(crate) use select::{read_array, split_spec};
+pub(crate) use stream::{RowReader, RowWriter};
 pub(crate) use text::read_text;
 pub(crate) use write::{check_array_output, write_arrays};
 

@@ -19,8 +19,8 @@ const MAX_HEADER_BYTES: u64 = 1 << 20;
 pub(super) struct Header {
     /// The `descr` string, or `None` for a structured type.
     descr: Option<String>,
-    fortran_order: bool,
-    shape: Vec<usize>,
+    pub fortran_order: bool,
+    pub shape: Vec<usize>,
 }
 
 impl Header {
@@ -140,12 +140,19 @@ pub(super) fn list(bytes: &[u8], name: &str) -> Result<Vec<Item>> {
 
 /// The bytes that `numpy.save` writes.
 pub(super) fn to_bytes(array: &Array) -> Vec<u8> {
+    let mut out = header_bytes(array, array.shape());
+    encode(array, Part::Interleaved, &mut out);
+    out
+}
+
+/// The header for numbers of the type that `array` holds, in the given shape.
+pub(super) fn header_bytes(array: &Array, shape: &[usize]) -> Vec<u8> {
     let descr = match (part_type(array), array.is_complex()) {
         (Element::Bool, _) => "|b1".to_owned(),
         (part, false) => format!("<f{}", part.size()),
         (part, true) => format!("<c{}", 2 * part.size()),
     };
-    let lengths: Vec<String> = array.shape().iter().map(usize::to_string).collect();
+    let lengths: Vec<String> = shape.iter().map(usize::to_string).collect();
     let shape = lengths.join(", ") + if lengths.len() == 1 { "," } else { "" };
     let header = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({shape}), }}");
     let start = (header.len() + 11).next_multiple_of(64);
@@ -158,6 +165,5 @@ pub(super) fn to_bytes(array: &Array) -> Vec<u8> {
     .concat();
     out.resize(start - 1, b' ');
     out.push(b'\n');
-    encode(array, Part::Interleaved, &mut out);
     out
 }

@@ -50,7 +50,7 @@ pub(super) fn is_plural(entry: &Entry) -> bool {
 impl ArrayFile {
     /// The one eligible entry that answers to a name in `wanted`, of which the first outranks
     /// the rest. `flag` is the option that settles a tie.
-    pub(super) fn find(
+    pub(crate) fn find(
         &self,
         wanted: &[&str],
         eligible: impl Fn(&Entry) -> bool,
@@ -76,7 +76,7 @@ impl ArrayFile {
     }
 
     /// The entry called `name` or, without one, the entry with a usual name or the only array.
-    pub(super) fn choose(&self, name: Option<&str>, usual: &[&str], flag: &str) -> Result<String> {
+    pub(crate) fn choose(&self, name: Option<&str>, usual: &[&str], flag: &str) -> Result<String> {
         if let Some(name) = name {
             // Reading an unknown name is what suggests the nearest one.
             return Ok(self

@@ -93,7 +93,13 @@ impl<'a> Job<'a> {
         progress: Progress,
     ) -> Result<Model> {
         let device = runtime.device();
-        let samples = self.recipe.as_ref().map_or(256, |recipe| recipe.validation);
+        // Beyond the search's own samples, a solver needs more only to calibrate its detector.
+        let calibrates = !self.solver.options.contains_key("detection_threshold");
+        let samples = match &self.recipe {
+            Some(recipe) => recipe.validation,
+            None if calibrates => 256,
+            None => 16,
+        };
         let validation = self.validation(
             samples.max(self.search.as_ref().map_or(0, |s| s.samples)),
             device,

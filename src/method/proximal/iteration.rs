@@ -148,6 +148,15 @@ impl ProximalGradient {
         Ok(parameters)
     }
 
+    /// The state with X replaced and no momentum built up: a warm start.
+    pub(crate) fn moved_to(state: State, signal: Tensor<4>) -> State {
+        State {
+            current: signal.clone(),
+            previous: Some(signal),
+            ..state
+        }
+    }
+
     /// The grouping, and whether it is concave, if the penalty is the group lasso or the group MCP.
     pub(crate) fn shrinkage(&self) -> Option<(Grouping, bool)> {
         let penalty: &dyn Any = &*self.penalty;
