@@ -14,6 +14,8 @@ use crate::{Error, Result};
 /// A pipe or a device does not say how long it is, and may never end.
 const MAX_STREAM_BYTES: usize = 1 << 28;
 const MAX_ENTRIES: usize = 100_000;
+/// Longer names are cut, so that a small compressed file cannot fill memory with them.
+const MAX_NAME_BYTES: usize = 512;
 
 /// Files that are often taken for array files: how each starts, what it is and what to do.
 const FOREIGN: [(&[u8], &str); 9] = [
@@ -112,9 +114,9 @@ impl Item {
     }
 }
 
-/// Text from a file, without the control characters that a terminal would obey.
+/// Text from a file, of bounded length and without the control characters that a terminal obeys.
 pub(super) fn printable(text: &str) -> String {
-    text.replace(char::is_control, "\u{fffd}")
+    text[..text.floor_char_boundary(MAX_NAME_BYTES)].replace(char::is_control, "?")
 }
 
 /// An open array file of any supported format.

@@ -12,7 +12,8 @@ use super::file::Item;
 use crate::{Error, Result};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
-const MAX_HEADER_BYTES: u64 = 1 << 20;
+/// NumPy's own default limit.
+const MAX_HEADER_BYTES: u64 = 10_000;
 
 /// What precedes the numbers.
 #[derive(Clone)]
@@ -42,7 +43,7 @@ impl Header {
         let rest = length.saturating_sub(8 + width as u64);
         check_claim(size, rest)?;
         if size > MAX_HEADER_BYTES {
-            return Err(damaged("the npy header is longer than 1 MB"));
+            return Err(damaged("the npy header is longer than 10,000 bytes"));
         }
         let mut text = vec![0; size as usize];
         source.read_exact(&mut text).map_err(unreadable)?;

@@ -7,6 +7,9 @@ use crate::io::Array;
 use crate::io::layout::Layout;
 use crate::{Error, Result};
 
+/// A lone `Y` with more columns than this, and than unknowns, is likely a set of signals.
+const MANY_COLUMNS: usize = 64;
+
 /// The evidence.
 pub(super) struct Shapes<'a> {
     pub measurements: &'a Found,
@@ -86,6 +89,8 @@ impl Shapes<'_> {
         let position = |reading: &Reading| reading.layout.letters().find('L');
         // proxfold's names promise proxfold's order, except that MATLAB's order is as likely there.
         let documented = y.own_name
+            && (first.layout.letters() == Layout::OWN
+                || first.columns <= first.devices.max(MANY_COLUMNS))
             && self.matrix.is_none_or(|matrix| matrix.own_name)
             && matches!(first.layout.letters(), "TLM" | "LM")
             && (!y.from_matlab

@@ -10,7 +10,7 @@ use num_complex::Complex64;
 use super::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, Sparse, TEXT_ADVICE, as_index};
 use crate::Result;
 use crate::error::ensure;
-use crate::io::array::entry_count;
+use crate::io::array::{MAX_AXES, entry_count};
 use crate::io::element::{Element, MAX_DEFLATE_RATIO, assemble, check_claim, damaged, unreadable};
 use crate::io::file::{Item, check_entry_count};
 use crate::io::memory::{check_array_room, check_memory};
@@ -42,8 +42,9 @@ const SPARSE: u32 = 5;
 const FUNCTION: u32 = 16;
 const OPAQUE: u32 = 17;
 
-/// The most bytes of a name, a shape or a struct's list of field names.
-const MAX_LABEL_BYTES: usize = 1 << 20;
+const MAX_NAME_BYTES: usize = 4096;
+/// The most bytes of a struct's list of field names.
+const MAX_FIELD_LIST_BYTES: usize = 1 << 20;
 /// A struct array with more fields than this in all is listed as one unsupported entry.
 const MAX_STRUCT_FIELDS: usize = 10_000;
 
@@ -176,16 +177,16 @@ impl<'a> Stream<'a> {
     }
 
     fn indices(&mut self) -> Result<Vec<usize>> {
-        let values = self.numbers(MAX_LABEL_BYTES / 8)?;
+        let values = self.numbers(MAX_AXES)?;
         (0..values.len())
             .map(|i| as_index(values.get(i).re))
             .collect()
     }
 
-    fn label(&mut self) -> Result<Vec<u8>> {
+    fn label(&mut self, most: usize) -> Result<Vec<u8>> {
         let tag = self.tag()?;
-        if tag.bytes > MAX_LABEL_BYTES {
-            return Err(damaged("a name is longer than 1 MB"));
+        if tag.bytes > most {
+            return Err(damaged(format!("a name is longer than {most} bytes")));
         }
         let mut bytes = vec![0; tag.bytes];
         self.read_exact(&mut bytes).map_err(unreadable)?;
@@ -221,7 +222,7 @@ impl<'a> Stream<'a> {
             complex: flags & COMPLEX_FLAG != 0,
             logical: flags & LOGICAL_FLAG != 0,
             shape,
-            name: until_nul(&self.label()?),
+            name: until_nul(&self.label(MAX_NAME_BYTES)?),
         }))
     }
 
@@ -362,7 +363,7 @@ impl Listing {
             self.inflated += end;
         }
         let width = stream.indices()?.first().copied().unwrap_or(0).max(1);
-        let names = stream.label()?;
+        let names = stream.label(MAX_FIELD_LIST_BYTES)?;
         let elements = entry_count(&header.shape)?;
         let total = elements.saturating_mul(names.len().div_ceil(width));
         ensure!(total > 0, "it is empty");
@@ -378,8 +379,8 @@ impl Listing {
                     _ => format!("{name}({element}).{field}"),
                 };
                 ensure!(
-                    name.len() <= 4096,
-                    "the name of a field is longer than 4096 bytes"
+                    name.len() <= MAX_NAME_BYTES,
+                    "the name of a field is longer than {MAX_NAME_BYTES} bytes"
                 );
                 let offset = stream.position;
                 let header = stream.enter()?.unwrap_or_else(empty_matrix);

@@ -147,6 +147,8 @@ fn a_matrix_of_measurements_needs_evidence() {
         layout(load("d.npz", &[("A", &a), ("Y", &counting(&[T, L]))])),
         "TL"
     );
+    let wide = [("S", &a), ("Y", &counting(&[L, 1000]))];
+    assert_refused(load("d.npz", &wide), &["--layout LT"]);
     for (columns, expected) in [(1, "LT"), (T, "LM")] {
         let known = Known {
             pilot_length: L,
