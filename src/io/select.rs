@@ -109,7 +109,11 @@ impl ArrayFile {
 
     fn undecided(&self, cause: &str, entries: Vec<&Entry>, flag: &str) -> Error {
         const SHOWN: usize = 20;
-        let describe = |entry: &&Entry| match entry.unsupported {
+        let describe = |entry: &&Entry| match &entry.unsupported {
+            // These may be hiding the array, so their cause matters.
+            Some(why) if matches!(&*entry.dtype, "struct" | "unreadable") => {
+                format!("{} ({why})", entry.name)
+            }
             None => format!("{} {:?}", entry.name, entry.shape),
             Some(_) => format!("{} ({})", entry.name, entry.dtype),
         };
