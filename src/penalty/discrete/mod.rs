@@ -1,1 +1,11 @@
-//! Proximal maps and denoisers for finite alphabets.
+//! The penalty and the denoisers for entries drawn from a finite alphabet.
+
+mod levels;
+mod posterior;
+mod soav;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use levels::Levels;
+pub(crate) use posterior::Posterior;
+pub(crate) use soav::{Ramp, Soav};
