@@ -1,7 +1,82 @@
 //! The alternating direction method of multipliers, and the solvers compared with it.
 
+pub(crate) mod blocks;
+mod fidelity;
+pub(crate) mod gaussian;
+mod iterate;
+mod joint;
+pub(crate) mod levels;
+mod linearised;
+mod mahalanobis;
+mod mmv;
+mod multiuser;
+pub(crate) mod pursuit;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use serde_json::json;
+
 use super::Method;
+use joint::{JointOracle, Refitted};
+use linearised::Linearised;
+use rows::{RowAdmm, Variant};
 
 pub(super) fn methods() -> Vec<Method> {
-    Vec::new()
+    let tuned = |method: Method, threshold: f64| {
+        method
+            .with_default("layers", 60)
+            .with_default("search.samples", 48)
+            .with_default("detection_threshold", threshold)
+    };
+    let unrollable = |name, summary, variant, threshold| {
+        let method = Method::solver(name, summary, move |setup| RowAdmm::new(setup, variant));
+        tuned(method, threshold).unrollable(json!({
+            "layers": 20,
+            "train": { "schedule": "end-to-end", "rates": [0.03, 0.01], "steps": 150 },
+        }))
+    };
+    let mut methods = vec![
+        unrollable("admm", "ADMM for the group lasso", Variant::Plain, 0.5).scale_free(),
+        unrollable(
+            "irw-admm",
+            "ADMM for the iteratively reweighted group lasso",
+            Variant::Reweighted,
+            0.4,
+        )
+        .scale_free(),
+        unrollable(
+            "map-admm",
+            "IRW-ADMM with each device's channel covariance as a prior",
+            Variant::Map,
+            0.4,
+        ),
+        tuned(
+            Method::solver(
+                "map-admm-mmse",
+                "MAP-ADMM, then joint MMSE on the detected devices",
+                Refitted::new,
+            ),
+            0.4,
+        )
+        .with_default("label", "MAP-ADMM + MMSE"),
+        tuned(
+            Method::solver(
+                "f-adm",
+                "Linearised ADMM for the group lasso",
+                Linearised::new,
+            ),
+            0.5,
+        )
+        .scale_free(),
+        Method::oracle(
+            "oracle-joint-mmse",
+            "Joint MMSE on the true support, with the channel covariances",
+            JointOracle::new,
+        )
+        .with_default("label", "Oracle joint MMSE"),
+    ];
+    methods.extend(mmv::methods());
+    methods.extend(multiuser::methods());
+    methods
 }

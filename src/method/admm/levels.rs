@@ -1,0 +1,188 @@
+//! Each sample's noise and signal level, in which the solvers' constants are stated.
+//!
+//! Constants relative to these levels carry over between units, SNRs and sizes, which is what lets
+//! a solver run on a user's file without tuning.
+
+use burn::tensor::{Device, Tensor};
+
+use super::blocks::Block;
+use super::pursuit::{Choice, Pursuit};
+use crate::Result;
+use crate::method::Setup;
+use crate::parameter::{Layer, Parameter};
+use crate::problem::{Dimensions, Estimate, Problem};
+use crate::tensor::{Signals, host, row_energy, sample_energy, tensor};
+
+/// The lowest noise that is assumed, as a share of the power of Y. Single precision resolves no less.
+const NOISE_FLOOR: f64 = 1e-9;
+
+/// One sample's levels.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Level {
+    /// σ², given or estimated.
+    pub variance: f64,
+    /// The mean power of an entry of Y.
+    power: f64,
+    /// ν: about the largest norm that noise alone gives any row of Sᴴ Y.
+    pub noise: f64,
+    /// s: the root mean square norm of a row of Y.
+    pub signal: f64,
+}
+
+impl Level {
+    fn new(variance: f64, power: f64, dimensions: Dimensions) -> Self {
+        Self {
+            variance,
+            power,
+            noise: variance.sqrt() * noise_reach(dimensions),
+            signal: (power * dimensions.columns as f64).sqrt(),
+        }
+    }
+}
+
+/// ν/σ.
+fn noise_reach(dimensions: Dimensions) -> f64 {
+    let tail = 2.0 * (dimensions.devices as f64).ln() / dimensions.parts as f64;
+    (dimensions.columns as f64).sqrt() + 0.6 * tail.sqrt()
+}
+
+/// σ² from the least-squares residual of a greedy support. A row is worth keeping if it lowers the
+/// residual by more than the best of N pilots would in noise alone; the support ends where the
+/// sum of those gains peaks.
+fn estimate_variance(blocks: &[Block], dimensions: Dimensions) -> f64 {
+    let (length, columns) = (dimensions.pilot_length, dimensions.columns);
+    let chance = 1.2 * noise_reach(dimensions).powi(2) / columns as f64;
+    let mut pursuit = Pursuit::new(blocks);
+    let total = pursuit.residual_energy();
+    let (mut expected, mut best) = (total, (1.0, total, 0));
+    for size in 1..=3 * length / 4 {
+        let hopeless = size > best.2 + 8.max(length / 4);
+        if hopeless || best.1 <= NOISE_FLOOR * total || !pursuit.grow(Choice::Decrease) {
+            break;
+        }
+        expected *= 1.0 - (chance / (length + 1 - size) as f64).min(0.9);
+        let energy = pursuit.residual_energy();
+        if energy / expected < best.0 {
+            best = (energy / expected, energy, size);
+        }
+    }
+    best.1 / ((length - best.2) * columns) as f64
+}
+
+/// The levels of a batch. Its tensors are `[T, 1, 1, 1]`.
+#[derive(Debug, Clone)]
+pub(crate) struct Levels {
+    pub samples: Vec<Level>,
+    dimensions: Dimensions,
+    pub variance: Tensor<4>,
+    pub noise: Tensor<4>,
+    pub signal: Tensor<4>,
+}
+
+impl Levels {
+    pub fn new(problem: &Problem) -> Result<Self> {
+        let dimensions = problem.dimensions();
+        let variances: Vec<f64> = match problem.host_noise_var() {
+            Some(known) => known.into_iter().map(f64::from).collect(),
+            None => {
+                let y = problem.host_measurements();
+                let estimate = |t| {
+                    let blocks = Block::split(problem, &y, t, 0..dimensions.columns)?;
+                    Ok(estimate_variance(&blocks, dimensions))
+                };
+                (0..problem.samples())
+                    .map(estimate)
+                    .collect::<Result<_>>()?
+            }
+        };
+        let level = |(energy, variance): (f32, f64)| {
+            let power = f64::from(energy) / (dimensions.pilot_length * dimensions.columns) as f64;
+            let power = power.max(variance).max(1e-20);
+            Level::new(variance.max(NOISE_FLOOR * power), power, dimensions)
+        };
+        let energies = host(sample_energy(problem.measurements()));
+        let samples = energies.into_iter().zip(variances).map(level).collect();
+        Ok(Self::gather(samples, dimensions, &problem.device()))
+    }
+
+    fn gather(samples: Vec<Level>, dimensions: Dimensions, device: &Device) -> Self {
+        let gather = |pick: fn(&Level) -> f64| {
+            let values = samples.iter().map(|level| pick(level) as f32).collect();
+            tensor(values, [samples.len(), 1, 1, 1], device)
+        };
+        Self {
+            variance: gather(|level| level.variance),
+            noise: gather(|level| level.noise),
+            signal: gather(|level| level.signal),
+            samples,
+            dimensions,
+        }
+    }
+
+    /// The levels of rows of another length, such as one slot's.
+    pub fn for_columns(&self, columns: usize) -> Self {
+        let dimensions = Dimensions {
+            columns,
+            ..self.dimensions
+        };
+        let level = |old: &Level| Level::new(old.variance, old.power, dimensions);
+        let samples = self.samples.iter().map(level).collect();
+        Self::gather(samples, dimensions, &self.noise.device())
+    }
+
+    /// ν/s, the unit of ρ. It keeps the threshold λ/ρ in step with the signal at any SNR.
+    pub fn ratio(&self) -> Tensor<4> {
+        self.noise.clone() / self.signal.clone()
+    }
+
+    /// Activity scores: row norms over √(ν s), which lies midway between noise and signal in dB.
+    pub fn scores(&self, norms: Tensor<4>) -> Tensor<4> {
+        norms / (self.noise.clone() * self.signal.clone()).sqrt()
+    }
+
+    /// An estimate from the host, with those scores.
+    pub fn estimate(&self, signal: &Signals) -> Estimate {
+        let signal = signal.to_tensor(&self.noise.device());
+        let scores = self.scores(row_energy(signal.clone()).sqrt());
+        Estimate::new(signal).with_score(scores)
+    }
+}
+
+/// λ and ρ themselves, for users who want the optimisation problem in its own terms.
+pub(crate) const LAMBDA: Parameter = Parameter::positive("lambda", 1.0).in_signal_units();
+pub(crate) const RHO: Parameter = Parameter::positive("rho", 1.0);
+
+/// A constant that is a multiple of some level, unless the user gives its absolute value.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Constant {
+    pub parameter: Parameter,
+    relative: bool,
+}
+
+impl Constant {
+    /// `absolute` if the method's table has that key, and `relative` otherwise.
+    pub fn choose(setup: &mut Setup, relative: Parameter, absolute: Parameter) -> Result<Self> {
+        let given = setup.option::<Option<f64>>(absolute.name, None)?.is_some();
+        let both = given && setup.option::<Option<f64>>(relative.name, None)?.is_some();
+        crate::error::ensure!(
+            !both,
+            "{} and {} set the same constant; keep one of them",
+            absolute.name,
+            relative.name
+        );
+        Ok(Self {
+            parameter: if given { absolute } else { relative },
+            relative: !given,
+        })
+    }
+
+    pub fn get(&self, layer: &Layer, unit: Tensor<4>) -> Tensor<4> {
+        let value = layer.get(&self.parameter);
+        if self.relative { value * unit } else { value }
+    }
+
+    /// As a plain number, through which no gradient flows.
+    pub fn value(&self, layer: &Layer, unit: f64) -> f64 {
+        f64::from(layer.value(&self.parameter)) * if self.relative { unit } else { 1.0 }
+    }
+}

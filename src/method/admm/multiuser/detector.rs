@@ -1,0 +1,213 @@
+//! Algorithm 1 of Cirik et al., and SISD, which differs from it in two choices.
+
+use burn::tensor::Tensor;
+
+use super::support;
+use crate::Result;
+use crate::error::ensure;
+use crate::method::admm::fidelity::Fidelity;
+use crate::method::admm::iterate::{Groups, Iterate, Mixing};
+use crate::method::admm::levels::{Constant, LAMBDA, Levels, RHO};
+use crate::method::{Iteration, Setup};
+use crate::parameter::{Layer, Parameter};
+use crate::problem::{Dimensions, Estimate, Problem};
+use crate::tensor::{host, row_energy, tensor};
+
+/// λ/σ.
+const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 1.0).searched(0.5, 2.0);
+/// ρ s/ν, for rows of one slot.
+const C_RHO: Parameter = Parameter::positive("c_rho", 0.6);
+/// The 7 of (12).
+const JUMP: Parameter = Parameter::positive("jump", 7.0).searched(7.0, 112.0);
+/// Cα of (13).
+const C_ALPHA: Parameter = Parameter::positive("c_alpha", 0.1);
+/// The most that α/ρ may be. (13) divides by residuals that vanish, which would freeze the iterate.
+const ALPHA_CAP: Parameter = Parameter::positive("alpha_cap", 1.0);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Design {
+    Joint,
+    Slotwise,
+    Dynamic,
+    /// Wang, Dai, Mir and Wang, "Joint User Activity and Data Detection Based on Structured
+    /// Compressive Sensing for NOMA": α = 0, and each problem is solved before the support moves.
+    Sisd,
+}
+
+/// ADMM on ½‖y − H x‖² + (α/2)‖x − x̂‖² + λ Σ wₙ|xₙ| in every slot. The weight wₙ is 0 for the users
+/// detected so far and 1 for the rest, and x̂ is the last iterate.
+pub(super) struct Detector {
+    design: Design,
+    dimensions: Dimensions,
+    lambda: Constant,
+    rho: Constant,
+    jump: Parameter,
+    /// The slots that share a support.
+    frame: usize,
+    /// The iterations between two support detections.
+    round_length: usize,
+}
+
+/// The progress on some slots.
+pub(super) struct Search {
+    pub iterate: Iterate,
+    fidelity: Fidelity,
+    /// α, `[T, slots, 1, 1]`.
+    alpha: Tensor<4>,
+    /// `[T, slots, N]`.
+    pub detected: Vec<bool>,
+    pub iterations: usize,
+}
+
+/// What is known from an earlier slot.
+pub(super) struct Hint {
+    /// Users that go unpenalised, `[T, N]`.
+    pub users: Vec<bool>,
+    /// Symbols to stay near, and the weight of that term as a multiple of ρ.
+    pub anchor: Option<(Tensor<4>, f32)>,
+}
+
+impl Detector {
+    pub fn new(setup: &mut Setup, design: Design) -> Result<Self> {
+        setup.require_explicit()?;
+        let dimensions = setup.dimensions();
+        let frame = match design {
+            Design::Joint | Design::Sisd => setup.option("frame", None)?,
+            Design::Slotwise | Design::Dynamic => Some(1),
+        };
+        let round_length =
+            setup.option("round_length", if design == Design::Sisd { 20 } else { 1 })?;
+        ensure!(frame != Some(0), "frame must be at least 1 slot");
+        ensure!(round_length > 0, "round_length must be at least 1");
+        // The best points of the grid search in the configs `noma/uncoded` and `noma/drift`.
+        let (c_lambda, jump) = match design {
+            Design::Joint => (1.0, 7.0),
+            Design::Slotwise => (1.0, 7.0),
+            Design::Dynamic => (1.0, 7.0),
+            Design::Sisd => (1.0, 7.0),
+        };
+        Ok(Self {
+            lambda: Constant::choose(setup, C_LAMBDA.starting_at(c_lambda), LAMBDA)?,
+            rho: Constant::choose(setup, C_RHO, RHO)?,
+            jump: JUMP.starting_at(jump),
+            frame: frame.map_or(dimensions.columns, |slots| dimensions.columns.min(slots)),
+            design,
+            dimensions,
+            round_length,
+        })
+    }
+
+    /// The start of a search over `slots` slots.
+    pub fn begin(&self, problem: &Problem, fidelity: Fidelity, slots: usize) -> Search {
+        let (samples, device) = (problem.samples(), problem.device());
+        let Dimensions { parts, devices, .. } = self.dimensions;
+        Search {
+            iterate: Iterate::zero(
+                [samples, slots, parts, devices],
+                1,
+                Groups::Entries,
+                &device,
+            ),
+            alpha: Tensor::zeros([samples, slots, 1, 1], &device),
+            detected: vec![false; samples * slots * devices],
+            iterations: 0,
+            fidelity,
+        }
+    }
+
+    /// Steps 4 to 12. `levels` are those of one slot.
+    pub fn advance(
+        &self,
+        search: &mut Search,
+        levels: &Levels,
+        hint: Option<&Hint>,
+        layer: &Layer,
+    ) {
+        let dims @ [_, slots, _, users] = search.iterate.norms().dims();
+        let hinted = |at: usize| hint.is_some_and(|hint| hint.users[at]);
+        let weights = (search.detected.iter().enumerate()).map(|(at, &on)| !(on || hinted(at)));
+        let weights = tensor(
+            weights.map(f32::from).collect(),
+            dims,
+            &search.alpha.device(),
+        );
+        let rho = self.rho.get(layer, levels.ratio());
+        let lambda = self.lambda.get(layer, levels.variance.clone().sqrt());
+
+        // The term in α joins that in ρ: together they pull towards z − u ρ/(ρ + α).
+        let shift = search.alpha.clone() + rho.clone();
+        let lead = rho.clone() / shift.clone();
+        let mixing = Mixing {
+            memory: Some(lead.clone() - 1.0),
+            lead: Some(lead),
+        };
+        let data = |point: Tensor<4>| match hint.and_then(|hint| hint.anchor.clone()) {
+            None => search.fidelity.correction(point, shift.clone(), None),
+            Some((symbols, weight)) => {
+                let weight = rho.clone() * weight;
+                let shift = shift.clone() + weight.clone();
+                let pull = (symbols - point.clone()) * (weight / shift.clone());
+                search
+                    .fidelity
+                    .correction(point + pull.clone(), shift, None)
+                    + pull
+            }
+        };
+        let threshold = weights * (lambda / rho.clone());
+        let next = search.iterate.clone().step(&[&data], &mixing, threshold);
+        let last = std::mem::replace(&mut search.iterate, next);
+        search.iterations += 1;
+
+        let subcarriers = self.dimensions.pilot_length as f32;
+        if self.design != Design::Sisd {
+            let norm = |v: Tensor<4>| v.square().sum_dim(3).sum_dim(2).sqrt();
+            let primal = norm(search.iterate.dual() - last.dual());
+            let dual = norm(search.iterate.signal() - last.signal()) * rho.clone();
+            let scale = layer.get(&C_ALPHA) * (users as f32 / subcarriers);
+            let relative = scale / ((primal + dual) * rho.clone()).clamp_min(1e-20);
+            search.alpha = relative.clamp_max(layer.value(&ALPHA_CAP)) * rho;
+        }
+        if search.iterations.is_multiple_of(self.round_length) {
+            let round = (search.iterations / self.round_length).min(6);
+            let share = layer.value(&self.jump) / (subcarriers * round as f32);
+            search.detected = host(search.iterate.norms())
+                .chunks(slots * users)
+                .flat_map(|sample| support::detect(sample, users, self.frame, share))
+                .collect();
+        }
+    }
+
+    /// Scores each user by its norm over all slots, relative to what noise alone would reach. At a
+    /// high SNR the iteration's own error takes the place of the noise.
+    pub fn scored(&self, signal: Tensor<4>, levels: &Levels) -> Estimate {
+        let whole = levels.for_columns(self.dimensions.columns);
+        let unit = whole.noise.max_pair(whole.signal * 0.3);
+        Estimate::new(signal.clone()).with_score(row_energy(signal).sqrt() / unit)
+    }
+}
+
+impl Iteration for Detector {
+    type State = (Search, Levels);
+
+    fn parameters(&self) -> Vec<Parameter> {
+        let mut parameters = vec![self.lambda.parameter, self.rho.parameter, self.jump];
+        if self.design != Design::Sisd {
+            parameters.extend([C_ALPHA, ALPHA_CAP]);
+        }
+        parameters
+    }
+
+    fn start(&self, problem: &Problem) -> Result<Self::State> {
+        let search = self.begin(problem, Fidelity::new(problem)?, self.dimensions.columns);
+        Ok((search, Levels::new(problem)?.for_columns(1)))
+    }
+
+    fn step(&self, _: &Problem, (mut search, levels): Self::State, layer: &Layer) -> Self::State {
+        self.advance(&mut search, &levels, None, layer);
+        (search, levels)
+    }
+
+    fn estimate(&self, (search, levels): &Self::State) -> Estimate {
+        self.scored(search.iterate.signal(), levels)
+    }
+}
