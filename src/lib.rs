@@ -55,11 +55,13 @@ mod testing;
 /// The version of Burn that proxfold's tensors come from.
 pub use burn;
 pub use error::{Error, ErrorKind, Result};
-pub use experiment::{Config, Results, Solved, Workbench};
+pub use experiment::{Config, Receiver, Results, Solved, Workbench};
 pub use io::{Array, DataFiles, Values};
 pub use method::proximal::ProximalGradient;
 pub use method::{Iteration, Method, Setup};
 pub use model::Model;
+/// The complex numbers of [`Array`] and [`Receiver`].
+pub use num_complex::{Complex32, Complex64};
 pub use parameter::{Layer, Parameter};
 pub use penalty::{GroupLasso, GroupMcp, Grouping, Penalty};
 pub use problem::{Dimensions, Estimate, Operator, Problem};

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::Context;
 use crate::Result;
+use crate::experiment::Study;
 
 /// Train what is missing, and score every method of a config on the same samples
 #[derive(clap::Args)]
@@ -16,11 +17,21 @@ pub(super) struct Arguments {
     /// The folder for models and the report [default: results/CONFIG]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Check the config, and run nothing
+    #[arg(long)]
+    check: bool,
 }
 
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
         let config = context.config(&self.config)?;
+        if self.check {
+            let resolved = Study::new(&context.workbench, &config, None)?.resolved()?;
+            return context.print(
+                "the config is in order; --json shows it with every default filled in",
+                &resolved,
+            );
+        }
         if config.tree.get("sweep").is_some() {
             context.note("this config has a [sweep], which `proxfold sweep` runs; comparing at its base setting");
         }

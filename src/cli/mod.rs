@@ -161,6 +161,8 @@ fn data_paths(files: &crate::io::DataFiles) -> Vec<std::path::PathBuf> {
         &files.measurements,
         &files.truth,
         &files.covariances,
+        &files.alphabet,
+        &files.probabilities,
     ];
     specs
         .into_iter()

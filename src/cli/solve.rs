@@ -103,7 +103,8 @@ impl Arguments {
                 .map(|probability| ("probability", probability)),
         );
         arrays.extend(solved.symbols.as_ref().map(|symbols| ("symbols", symbols)));
-        arrays.push((io::FORMAT_NAME, &version));
+        // The mark promises proxfold's own axis order.
+        arrays.extend((solved.layout == "TLM").then_some((io::FORMAT_NAME, &version)));
         let written: Vec<String> = io::write_arrays(&self.out, &arrays)?
             .iter()
             .map(|path| path.display().to_string())

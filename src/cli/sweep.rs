@@ -18,11 +18,21 @@ pub(super) struct Arguments {
     /// Run part I of N, counted from 1, for `proxfold merge` to join
     #[arg(long, value_name = "I/N")]
     shard: Option<Shard>,
+    /// Check every point, and run none
+    #[arg(long)]
+    check: bool,
 }
 
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
         let config = context.config(&self.config)?;
+        if self.check {
+            let points = context.workbench.check_sweep(&config)?;
+            return context.print(
+                format_args!("{points} points, all in order"),
+                &serde_json::json!({ "points": points }),
+            );
+        }
         let folder = self
             .out
             .unwrap_or_else(|| Path::new("results").join(&config.name));

@@ -137,7 +137,7 @@ impl Arguments {
         });
         let (method, layers, path) = (model.method(), model.layers(), self.out.display());
         context.print(
-            format_args!("{method}: {layers} layers in {}{validation}; wrote {path}", report::duration(seconds)),
+            format_args!("{method} for {}: {layers} layers in {}{validation}; wrote {path}", model.dimensions(), report::duration(seconds)),
             &json!({
                 "method": method, "layers": layers, "seconds": seconds, "validation_db": score.map(|(_, db)| db),
                 "rollbacks": record.rollbacks, "model": path.to_string(),

@@ -2,6 +2,7 @@
 
 mod config;
 mod evaluate;
+mod receiver;
 mod results;
 mod shard;
 mod solve;
@@ -13,6 +14,7 @@ mod workbench;
 
 pub use config::Config;
 pub(crate) use config::{BUILT_IN, Presentation};
+pub use receiver::Receiver;
 pub use results::Results;
 pub(crate) use results::{Outcome, Point, Score, SweepAxis};
 pub(crate) use shard::Shard;

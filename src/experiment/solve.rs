@@ -27,6 +27,8 @@ pub struct Solved {
     pub symbols: Option<Array>,
     /// The mean number of iterations.
     pub iterations: f64,
+    /// The axis order in which the measurements were read, such as `TLM`.
+    pub layout: String,
 }
 
 /// What solves a file.
@@ -99,6 +101,12 @@ impl Workbench {
             samples as f64 * system.sample_bytes() / 2.0,
             &format!("the estimates of {samples} samples"),
         )?;
+        self.progress.note(format_args!(
+            "{}: read in order {} as T={samples}, {}",
+            data.dataset.name,
+            data.dataset.layout(),
+            system.dimensions
+        ));
         let bar = self.progress.bar("solving", samples);
         let solve = |indices: &Vec<usize>| {
             let solution = if solver.is_oracle() {
@@ -145,6 +153,7 @@ impl Workbench {
         };
         Ok(Solved {
             estimate: data.dataset.restore_layout(estimate),
+            layout: data.dataset.layout().to_owned(),
             symbols: symbols
                 .transpose()?
                 .map(|symbols| data.dataset.restore_layout(symbols)),

@@ -196,12 +196,13 @@ impl Workbench {
         self.sweep_shard(config, folder.as_ref(), None)
     }
 
-    pub(crate) fn sweep_shard(
-        &self,
-        config: &Config,
-        folder: &Path,
-        shard: Option<Shard>,
-    ) -> Result<Results> {
+    /// Checks every point without running any, and returns their number.
+    pub(crate) fn check_sweep(&self, config: &Config) -> Result<usize> {
+        Ok(self.checked_sweep(config)?.1.len())
+    }
+
+    /// The `[sweep]` table and the fingerprint of each point.
+    fn checked_sweep(&self, config: &Config) -> Result<(Settings, Vec<String>)> {
         let read = || {
             let missing =
                 || Error::input("there is no [sweep] table; add one, or use `proxfold compare`");
@@ -211,7 +212,6 @@ impl Workbench {
         let sweep = read().map_err(|error| error.context(&config.source))?;
         let positions = sweep.positions();
 
-        // Every point is checked before any work starts.
         let mut fingerprints: Vec<String> = Vec::new();
         for position in &positions {
             let fingerprint = Studies::new(self, config, &sweep, position)?.fingerprint()?;
@@ -225,6 +225,17 @@ impl Workbench {
             }
             fingerprints.push(fingerprint);
         }
+        Ok((sweep, fingerprints))
+    }
+
+    pub(crate) fn sweep_shard(
+        &self,
+        config: &Config,
+        folder: &Path,
+        shard: Option<Shard>,
+    ) -> Result<Results> {
+        let (sweep, fingerprints) = self.checked_sweep(config)?;
+        let positions = sweep.positions();
         io::check_writable(&folder.join("results.json"))?;
 
         let store = Store {

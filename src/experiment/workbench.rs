@@ -182,6 +182,28 @@ impl Workbench {
         Ok(self.results(config, study, resolved, vec![point]))
     }
 
+    /// The first test samples of the config's scenario, as the named arrays of `proxfold generate`.
+    ///
+    /// ```
+    /// let config = proxfold::Config::load("reference")?;
+    /// let arrays = proxfold::Workbench::new().generate(&config, 3)?;
+    /// assert_eq!((arrays[1].0, arrays[1].1.shape()), ("Y", &[3, 125, 6][..]));
+    /// # Ok::<(), proxfold::Error>(())
+    /// ```
+    pub fn generate(
+        &self,
+        config: &Config,
+        samples: usize,
+    ) -> Result<Vec<(&'static str, crate::Array)>> {
+        let study = Study::new(self, config, Some(&[]))?;
+        crate::scenario::arrays(
+            &*study.scenario,
+            crate::scenario::Split::Test,
+            samples,
+            self.runtime.device(),
+        )
+    }
+
     /// Writes a model's weights in the format that the extension names, and returns the files written.
     pub fn export(&self, model: &Model, path: impl AsRef<Path>) -> Result<Vec<std::path::PathBuf>> {
         crate::export::write(model, &self.solver_of(model)?, path.as_ref())

@@ -50,7 +50,7 @@ pub(crate) struct Solver {
     pub detection_threshold: Option<f32>,
     pub scale_free: bool,
     pub refit: bool,
-    tolerance: Option<f32>,
+    pub tolerance: Option<f32>,
     body: Body,
 }
 
@@ -166,6 +166,10 @@ impl Solver {
         options.retain(|key, value| {
             !value.is_null() && !["label", "train", "search"].contains(&key.as_str())
         });
+        // A threshold that is only the method's default gives way to a calibrated one.
+        if entry.table.get("detection_threshold").is_none() {
+            options.shift_remove("detection_threshold");
+        }
         let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
         let matrices: Vec<_> = learned.iter().map(|(_, matrix)| &**matrix).collect();
         Ok(Self {

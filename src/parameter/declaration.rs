@@ -104,8 +104,8 @@ impl Parameter {
         Self { initial, ..self }
     }
 
-    /// In training, each new layer starts from the last one's value times `factor`. Applies to
-    /// positive parameters.
+    /// In training, a new layer starts from the last one's value times `factor` if that validates
+    /// better than the value itself. Applies to positive parameters.
     #[must_use]
     pub const fn decaying(self, factor: f64) -> Self {
         Self {

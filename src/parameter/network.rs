@@ -63,7 +63,27 @@ impl Network {
         host(self.table.val().narrow(1, index, 1))
     }
 
-    /// The network with layers added up to `layers`, each started from the one before it.
+    /// One learned matrix in each layer.
+    pub fn learned(&self, slot: usize) -> Vec<Matrix> {
+        let matrix = |planes: &Param<Tensor<3>>| {
+            let ([parts, rows, columns], values) = (planes.val().dims(), host(planes.val()));
+            let entry = |part: usize, i: usize, j: usize| {
+                f64::from(values[(part * rows + i) * columns + j])
+            };
+            Matrix::from_fn(rows, columns, parts == 2, |i, j| {
+                num_complex::Complex64::new(entry(0, i, j), entry(parts - 1, i, j))
+            })
+        };
+        self.matrices
+            .iter()
+            .skip(slot)
+            .step_by(self.matrices_per_layer().max(1))
+            .map(matrix)
+            .collect()
+    }
+
+    /// The network with layers added up to `layers`, each started from the one before it and
+    /// decayed as `parameters` declare.
     pub fn grown(&self, parameters: &[Parameter], layers: usize) -> Self {
         let table = self.table.val();
         let ([_, width], device) = (table.dims(), table.device());

@@ -23,6 +23,7 @@ use crate::{Error, Result};
 
 /// A validation loss this far above the stage's best counts as divergence.
 const DIVERGENCE_DB: f64 = 6.0;
+const NEGLIGIBLE_DB: f64 = 0.001;
 
 pub(crate) struct Trainer<'a> {
     pub job: &'a Job<'a>,
@@ -70,8 +71,8 @@ impl Trainer<'_> {
         let mut known = None;
         for &stage in stages.iter().skip(record.stages) {
             if stage.layers > solver.layers() {
-                solver.network = solver.network.grown(&solver.parameters, stage.layers);
-                known = None;
+                let (network, score) = self.grow(solver, stage.layers)?;
+                (solver.network, known) = (network, Some(score));
             }
             let start = known.map_or_else(|| self.validate(&solver.network), Ok)?;
             let (network, score) =
@@ -81,6 +82,25 @@ impl Trainer<'_> {
             save(solver, record)?;
         }
         Ok(())
+    }
+
+    /// Adds layers that start from the last one, with its thresholds lowered only if that helps.
+    /// Lowering them at the error floor would gain nothing, and would cost speed and robustness.
+    fn grow(&self, solver: &Solver, layers: usize) -> Result<(Network, Score)> {
+        let copied = solver.network.grown(&[], layers);
+        let mut best = (self.validate(&copied)?, copied);
+        if solver
+            .parameters
+            .iter()
+            .any(|parameter| parameter.decay != 1.0)
+        {
+            let decayed = solver.network.grown(&solver.parameters, layers);
+            let score = self.validate(&decayed)?;
+            if score.loss_db < best.0.loss_db - NEGLIGIBLE_DB {
+                best = (score, decayed);
+            }
+        }
+        Ok((best.1, best.0))
     }
 
     fn stage(

@@ -94,7 +94,13 @@ impl<'a> Job<'a> {
     ) -> Result<Model> {
         let device = runtime.device();
         // Beyond the search's own samples, a solver needs more only to calibrate its detector.
-        let calibrates = !self.solver.options.contains_key("detection_threshold");
+        let calibrates = self.solver.fit != Fit::None
+            && !self.solver.options.contains_key("detection_threshold")
+            && self
+                .scenario
+                .metrics()
+                .iter()
+                .any(|metric| ["missed", "srr"].contains(&metric.key));
         let samples = match &self.recipe {
             Some(recipe) => recipe.validation,
             None if calibrates => 256,
@@ -151,7 +157,7 @@ impl<'a> Job<'a> {
                 checkpoint.map_or(Ok(()), |file| file.save(snapshot(solver, record)))
             })?;
         }
-        if solver.fit != Fit::None && !solver.options.contains_key("detection_threshold") {
+        if calibrates {
             solver.detection_threshold = detection::calibrate(&solver, &validation)?;
         }
         Ok(snapshot(&solver, &record))

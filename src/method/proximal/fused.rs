@@ -8,11 +8,12 @@ use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP};
 use super::{Momentum, ProximalGradient, Rule, Weights};
 use crate::Result;
 use crate::kernel::InstructionSet;
-use crate::kernel::unrolled::{Adaptive, Form, Plan, Unrolled};
-use crate::method::{Fused, Run};
+use crate::kernel::unrolled::{Adaptive, Coefficients, Form, Plan, Unrolled};
+use crate::method::{Fused, Run, Solver};
 use crate::parameter::Schedule;
 use crate::penalty::{GroupMcp, Grouping};
 use crate::problem::{Problem, System};
+use crate::tensor::{Matrix, host};
 
 impl ProximalGradient {
     /// The kernel's plan, if the kernel covers this design, penalty and system.
@@ -46,11 +47,7 @@ impl ProximalGradient {
 
     /// γ, θ, κ and β of every layer, `[layers, 4]`; under the adaptive rule 1, cθ, cη and cβ.
     /// `norm_squared` is ‖S‖², which the classical rule needs.
-    pub(crate) fn table(
-        &self,
-        schedule: &Schedule,
-        norm_squared: Option<Tensor<4>>,
-    ) -> Option<Tensor<2>> {
+    fn table(&self, schedule: &Schedule, norm_squared: Option<Tensor<4>>) -> Option<Tensor<2>> {
         let (layers, (_, concave)) = (schedule.all(), self.shrinkage()?);
         let (step, threshold, concavity, momentum) = if self.design.rule == Rule::Adaptive {
             (
@@ -78,6 +75,22 @@ impl ProximalGradient {
             or(momentum, 0.0),
         ];
         Some(Tensor::cat(columns, 1).reshape([schedule.layers(), 4]))
+    }
+
+    /// The table of a solver on a shared matrix, on the host.
+    pub(crate) fn host_table(
+        &self,
+        solver: &Solver,
+        matrix: &Matrix,
+    ) -> Result<Option<Vec<Coefficients>>> {
+        let norm_squared = Tensor::full(
+            [1; 4],
+            matrix.norm_squared()?,
+            &solver.network.table.val().device(),
+        );
+        Ok(self
+            .table(&solver.schedule(), Some(norm_squared))
+            .map(|table| host(table).as_chunks().0.to_vec()))
     }
 
     pub(super) fn run_fused(

@@ -51,7 +51,7 @@ pub struct ProximalGradient {
     /// B, unless the operator's own adjoint serves.
     weights: Option<Arc<Matrix>>,
     /// diag(S†S), which takes the analytic weights back to the pseudo-inverse; adaptive rule only.
-    pub(super) leverage: Vec<f32>,
+    pub(crate) leverage: Vec<f32>,
     parameters: Vec<Parameter>,
     pub(crate) plan: Option<Arc<Plan>>,
 }

@@ -31,7 +31,7 @@ pub(super) const C_CONCAVITY: Parameter =
     Parameter::positive("c_concavity", 0.1).searched(0.02, 0.5);
 
 /// (32) gives 2θη = 2 / (cη × support size), which passes 1 on small supports, so it is capped here.
-pub(super) const CONCAVITY_CAP: f32 = 0.9;
+pub(crate) const CONCAVITY_CAP: f32 = 0.9;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Rule {

@@ -99,7 +99,7 @@ fn fused_versions(study: &Study) -> Vec<(String, Forward<'_>)> {
 }
 
 fn loss(output: Tensor<4>, batch: &Batch) -> Tensor<1> {
-    (output - batch.truth.signal.to_tensor(plain().device()))
+    (output - batch.truth.signal.to_tensor(&batch.problem.device()))
         .square()
         .sum()
 }
@@ -345,4 +345,23 @@ fn analytic_weights_match_the_published_ones() {
         .map(|at| (published.get(at) - b.get(at % 500, at / 500)).norm())
         .fold(0.0, f64::max);
     assert!(worst < 1.2e-3, "{worst}");
+}
+
+#[cfg(feature = "wgpu")]
+#[test]
+fn wgpu_outputs_and_gradients_match_the_cpu() {
+    for method in ["alpgm-mm", "lpgm-cp", "lpgm-at", "fista-gs"] {
+        let scenario = json!({ "pilot_length": 23, "devices": 40, "antennas": 3 });
+        let config = json!({ "scenario": scenario, "methods": [method], "method": { method: { "layers": 4 } } });
+        let [cpu, gpu] = [plain(), Runtime::new(Backend::Wgpu).unwrap()].map(|runtime| {
+            let study = study(config.clone(), runtime.clone());
+            let solver = &study.solvers[0];
+            let forward: Forward =
+                Box::new(|problem, network| solver.forward(problem, network, 0).unwrap());
+            differentiate(&forward, &batch(&study, 5, &runtime), &solver.network)
+        });
+        let errors = [0, 1, 2].map(|at| relative_error(&gpu[at], &cpu[at]));
+        println!("{method}: relative errors of the output and its gradients {errors:?}");
+        assert!(errors.iter().all(|&error| error < 1e-4));
+    }
 }

@@ -1,0 +1,122 @@
+//! A model as named arrays, and those as JSON.
+
+use serde_json::{Map, Value, json};
+
+use super::proximal::Network;
+use crate::Result;
+use crate::io::Array;
+use crate::method::Solver;
+use crate::method::proximal::CONCAVITY_CAP;
+use crate::model::Model;
+use crate::tensor::Matrix;
+
+const EXPORT_VERSION: f64 = 1.0;
+
+fn vector(values: impl Iterator<Item = f64>) -> Result<Array> {
+    let values: Vec<f64> = values.collect();
+    Array::new([values.len()], values)
+}
+
+pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Array)>> {
+    let (system, units) = (&model.system, &model.system.units);
+    let mut arrays = Vec::new();
+    let mut add = |name: &str, array: Array| arrays.push((name.to_owned(), array));
+    add("proxfold_export", Array::scalar(EXPORT_VERSION));
+    add("layers", Array::scalar(model.layers() as f64));
+    add("scale", Array::scalar(units.scale));
+    add(
+        "column_norms",
+        vector((0..system.dimensions.devices).map(|row| units.column_norm(row)))?,
+    );
+    if let Some(threshold) = solver.detection_threshold {
+        add(
+            "detection_threshold",
+            Array::scalar(f64::from(threshold) * units.scale),
+        );
+    }
+    if let Some(matrix) = &system.matrix {
+        add("S", matrix.to_array()?);
+    }
+    if let Some(covariances) = &system.covariances {
+        add("R", covariances.to_array(|_| units.scale.powi(2))?);
+    }
+    if let Some(alphabet) = &system.alphabet {
+        ["alphabet", "probabilities"]
+            .into_iter()
+            .zip(alphabet.to_arrays()?)
+            .for_each(|(name, array)| add(name, array));
+    }
+    for (name, values) in solver.values(units.scale) {
+        add(&name, vector(values.into_iter())?);
+    }
+    for (slot, (name, _)) in solver.learned_matrices().iter().enumerate() {
+        let matrices = solver.network.learned(slot);
+        add(
+            name,
+            Matrix::stack(
+                &matrices.iter().collect::<Vec<_>>(),
+                &[matrices.len()],
+                |_| 1.0,
+            )?,
+        );
+    }
+
+    let network = Network::of(model, solver)?;
+    let fixed = match (&network, &solver.derived_matrices()[..]) {
+        _ if !solver.network.matrices.is_empty() => Vec::new(),
+        (Some(network), _) => vec![("B", network.weights[0].clone())],
+        (None, [("analytic" | "symmetric", weights)]) => vec![("B", weights.clone())],
+        (None, derived) => derived.to_vec(),
+    };
+    for (name, matrix) in fixed {
+        add(name, matrix.to_array()?);
+    }
+    if let Some(network) = network {
+        add("parts_apart", Array::scalar(network.parts_apart.into()));
+        add("nesterov", Array::scalar(network.nesterov.into()));
+        if let Some(leverage) = network.leverage {
+            add("leverage", vector(leverage.into_iter().map(f64::from))?);
+            add("kappa_cap", Array::scalar(CONCAVITY_CAP.into()));
+        } else {
+            for (at, name) in ["gamma", "theta", "kappa", "beta"].into_iter().enumerate() {
+                add(
+                    name,
+                    vector(network.layers.iter().map(|layer| layer[at].into()))?,
+                );
+            }
+        }
+    }
+    Ok(arrays)
+}
+
+/// The entries from `first` on as nested lists of the given shape.
+fn nested(shape: &[usize], first: usize, entry: &dyn Fn(usize) -> f64) -> Value {
+    match shape {
+        [] => json!(entry(first)),
+        [length, rest @ ..] => (0..*length)
+            .map(|at| nested(rest, first + at * rest.iter().product::<usize>(), entry))
+            .collect(),
+    }
+}
+
+/// Arrays become nested lists, and complex ones `{"real": …, "imag": …}`.
+pub(super) fn to_json(model: &Model, arrays: &[(String, Array)]) -> Value {
+    let mut tree = Map::from_iter([
+        ("method".to_owned(), json!(model.method())),
+        ("settings".to_owned(), model.settings.clone()),
+    ]);
+    for (name, array) in arrays {
+        let real = nested(array.shape(), 0, &|at| array.get(at).re);
+        let imaginary = array
+            .is_complex()
+            .then(|| nested(array.shape(), 0, &|at| array.get(at).im));
+        tree.insert(
+            name.clone(),
+            imaginary.map_or(
+                real.clone(),
+                |imaginary| json!({ "real": real, "imag": imaginary }),
+            ),
+        );
+    }
+    Value::Object(tree)
+}

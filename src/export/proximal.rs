@@ -1,0 +1,65 @@
+//! A proximal-gradient model reduced to the numbers that another program needs to run it.
+
+use std::sync::Arc;
+
+use crate::Result;
+use crate::kernel::unrolled::Coefficients;
+use crate::method::Solver;
+use crate::method::proximal::{Momentum, ProximalGradient, Rule, Weights};
+use crate::model::Model;
+use crate::penalty::Grouping;
+use crate::tensor::Matrix;
+
+pub(super) struct Network {
+    /// S, with unit-norm columns.
+    pub sensing: Arc<Matrix>,
+    /// B: one for all layers, or one for each.
+    pub weights: Vec<Arc<Matrix>>,
+    /// γ, θ, κ and β, with θ in the units of Y; under the adaptive rule 1, cθ, cη and cβ.
+    pub layers: Vec<Coefficients>,
+    /// diag(S†S), under the adaptive rule.
+    pub leverage: Option<Vec<f32>>,
+    pub parts_apart: bool,
+    pub nesterov: bool,
+}
+
+impl Network {
+    /// `None` unless the model is group shrinkage on one matrix, for a fixed number of layers.
+    pub fn of(model: &Model, solver: &Solver) -> Result<Option<Self>> {
+        let iteration = solver
+            .iteration::<ProximalGradient>()
+            .filter(|_| !solver.refit && solver.tolerance.is_none());
+        let (Some(iteration), Some(sensing)) = (iteration, &model.system.matrix) else {
+            return Ok(None);
+        };
+        let (Some(mut layers), Some((grouping, _))) = (
+            iteration.host_table(solver, sensing)?,
+            iteration.shrinkage(),
+        ) else {
+            return Ok(None);
+        };
+        let design = iteration.design;
+        let adaptive = design.rule == Rule::Adaptive;
+        if !adaptive {
+            layers
+                .iter_mut()
+                .for_each(|[_, threshold, ..]| *threshold *= model.system.units.scale as f32);
+        }
+        Ok(Some(Self {
+            weights: match design.weights {
+                Weights::Learned => solver
+                    .network
+                    .learned(0)
+                    .into_iter()
+                    .map(Arc::new)
+                    .collect(),
+                fixed => vec![fixed.of(sensing)?],
+            },
+            sensing: sensing.clone(),
+            layers,
+            leverage: adaptive.then(|| iteration.leverage.clone()),
+            parts_apart: grouping == Grouping::Part,
+            nesterov: design.momentum == Momentum::Nesterov,
+        }))
+    }
+}
