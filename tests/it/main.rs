@@ -8,5 +8,9 @@ mod baselines;
 mod commands;
 mod discrete;
 mod export;
+mod library;
 mod subspace;
+mod sweeps;
 mod vamp;
+#[cfg(feature = "wgpu")]
+mod wgpu;
