@@ -1,0 +1,72 @@
+"""proxfold's default training of ALPGM-MM at the reference setting, in PyTorch."""
+
+import math
+
+import torch
+from dense import Proximal, multiply
+from torch import Tensor
+
+DEVICES, LENGTH, ANTENNAS, ACTIVITY, SNR = 250, 125, 6, 0.1, 1e4
+LAYERS, RATES, STEPS, BATCH, VALIDATION, VALIDATE_EVERY = 16, (0.1, 0.03, 0.01), 50, 16, 256, 25
+Batch = tuple[Tensor, Tensor]
+
+
+def draw(network: Proximal, samples: int) -> Batch:
+    x = torch.randn(samples, ANTENNAS, 2, DEVICES) * (torch.rand(samples, 1, 1, DEVICES) < ACTIVITY) * math.sqrt(0.5)
+    y = multiply(x, network.s)
+    return y + torch.randn_like(y) * math.sqrt(ACTIVITY * DEVICES / LENGTH / SNR / 2), x
+
+
+def natural(raw: Tensor) -> Tensor:
+    return torch.cat([raw[:, :2].exp(), raw[:, 2:3].sigmoid().clamp_max(0.999), raw[:, 3:]], 1)
+
+
+def first_raw() -> Tensor:
+    return torch.tensor([[0.0, math.log(0.4 * math.sqrt(ANTENNAS)), math.log(0.3 / 0.7), 0.0]])
+
+
+def step(network: Proximal, frozen: Tensor, live: Tensor, optimiser: torch.optim.Adam, batch: Batch) -> None:
+    y, x = batch
+    estimate, previous = None, torch.zeros_like(x)
+    # Frozen rows stay constants, so autograd skips their layers.
+    for row in (*natural(frozen).unbind(), *natural(live).unbind()):
+        if estimate is None:
+            estimate = network.first(y, network.b, row)
+        else:
+            estimate, previous = network.later(y, estimate, previous, network.s, network.b, row), estimate
+    optimiser.zero_grad()
+    torch.autograd.backward((estimate - x).square().sum().log())
+    optimiser.step()
+
+
+def error_db(network: Proximal, raw: Tensor, batch: Batch) -> float:
+    with torch.no_grad():
+        table = natural(raw)
+        parts = zip(batch[0].split(BATCH), batch[1].split(BATCH), strict=True)
+        error = sum(float((network(y, table) - x).square().sum()) for y, x in parts)
+    return 10 * math.log10(error / float(batch[1].square().sum()))
+
+
+def train(network: Proximal, layers: int = LAYERS, steps: int = STEPS) -> Tensor:
+    """Returns the table of the trained network."""
+    torch.manual_seed(1)
+    validation = draw(network, VALIDATION)
+    raw = first_raw()
+    best = error_db(network, raw, validation)
+    for depth in range(layers):
+        if depth > 0:
+            starts = [torch.cat([raw, raw[-1:] + torch.tensor([0, shift, 0, 0])]) for shift in (0, math.log(0.75))]
+            copied, decayed = (error_db(network, start, validation) for start in starts)
+            raw, best = (starts[1], decayed) if decayed < copied - 0.001 else (starts[0], copied)
+        for phase, rate in enumerate(RATES):
+            frozen = raw[: depth if phase == 0 else 0]
+            live = raw[len(frozen) :].clone().requires_grad_()
+            optimiser = torch.optim.Adam([live], rate)
+            for done in range(1, steps + 1):
+                step(network, frozen, live, optimiser, draw(network, BATCH))
+                if done % VALIDATE_EVERY == 0:
+                    candidate = torch.cat([frozen, live.detach()])
+                    score = error_db(network, candidate, validation)
+                    if score < best:
+                        raw, best = candidate, score
+    return natural(raw)
