@@ -7,7 +7,7 @@ use num_complex::Complex64;
 
 use crate::problem::{Operator, Problem};
 use crate::tensor::linalg::{self, Mat};
-use crate::tensor::{Matrix, tensor};
+use crate::tensor::{Matrix, sample_energy, tensor};
 use crate::{Error, Result};
 
 /// With S = U diag(√λ) Vᴴ, the problem Uᴴ Y = diag(√λ) Vᴴ X + white noise. It has R = min(L, N)
@@ -15,12 +15,17 @@ use crate::{Error, Result};
 #[derive(Debug, Clone)]
 pub(super) struct Basis {
     /// Uᴴ S, whose rows are orthogonal.
-    pub operator: Operator,
+    operator: Operator,
+    /// Sᴴ U, if S is shared. Products with it are faster than with a transposed view.
+    adjoint: Option<Arc<Matrix>>,
     /// Uᴴ Y, `[T, M, P, R]`.
     pub measurements: Tensor<4>,
     /// λ: `[1, 1, 1, R]`, `[T, 1, 1, R]` or `[T, M, 1, R]`, as S is shared, or differs by sample
     /// or by column.
     pub eigenvalues: Tensor<4>,
+    /// Uᴴ.
+    rotation: Operator,
+    devices: usize,
 }
 
 fn size(s: &Matrix) -> usize {
@@ -70,9 +75,11 @@ fn row_norms(matrix: &Matrix) -> Vec<f32> {
 impl Basis {
     /// A shared matrix is decomposed once; others are decomposed here, each in turn.
     pub fn new(problem: &Problem) -> Result<Self> {
+        let mut adjoint = None;
         let (rotation, operator, eigenvalues, [samples, each]) = match &problem.system.matrix {
             Some(s) => {
                 let [(_, rotation), (_, rotated)] = shared(s)?;
+                adjoint = Some(rotated.derived("adjoint", || Ok(rotated.adjoint()))?);
                 let operators = (Operator::shared(&rotation), Operator::shared(&rotated));
                 (operators.0, operators.1, row_norms(&rotated), [1, 1])
             }
@@ -99,8 +106,11 @@ impl Basis {
         let dims = [samples, each, 1, measurements.dims()[3]];
         Ok(Self {
             operator,
+            adjoint,
             measurements,
             eigenvalues: tensor(eigenvalues, dims, &problem.device()),
+            rotation,
+            devices: problem.dimensions().devices,
         })
     }
 
@@ -109,26 +119,41 @@ impl Basis {
         self.measurements.clone() - self.operator.apply(signal)
     }
 
-    /// The linear half of VAMP. Given a guess of X with errors of `variance` v, its `residual`, and
-    /// the `noise` σ², it returns the correction Sᴴ (v S Sᴴ + σ² I)⁻¹ (Y − S X), scaled so that the
-    /// corrected guess is unbiased, and the variance of that guess's errors. Variances are of real
-    /// numbers, `[T, 1, 1, 1]` or `[T, M, 1, 1]`, and above zero.
-    pub fn correction(
-        &self,
-        residual: Tensor<4>,
-        variance: Tensor<4>,
-        noise: Tensor<4>,
-        devices: usize,
-    ) -> (Tensor<4>, Tensor<4>) {
-        let lambda = self.eigenvalues.clone();
+    /// The linear half of VAMP, for a guess of X with errors of `variance` v in `noise` σ². Both are
+    /// of real numbers, `[T, 1, 1, 1]` or `[T, M, 1, 1]`, and above zero.
+    pub fn filter(&self, variance: Tensor<4>, noise: Tensor<4>) -> Filter {
+        let (lambda, rows) = (self.eigenvalues.clone(), self.eigenvalues.dims()[3]);
         let ratio = noise / variance.clone();
         let weights = (lambda.clone() + ratio.clone()).recip();
         let seen = (lambda * weights.clone()).sum_dim(3).clamp_min(1e-20);
         // N − `seen`, summed so that nothing cancels when S has full column rank.
-        let unseen = (weights.clone() * ratio).sum_dim(3) + (devices - residual.dims()[3]) as f64;
-        let correction = self
-            .operator
-            .adjoint(residual * (weights * devices as f64 / seen.clone()));
-        (correction, variance * unseen / seen)
+        let unseen = weights.clone().sum_dim(3) * ratio + (self.devices - rows) as f64;
+        Filter {
+            weights: weights * (seen.clone().recip() * self.devices as f64),
+            variance: variance * unseen / seen,
+        }
     }
+
+    /// What the filter adds to the guess that has this residual.
+    pub fn correction(&self, filter: &Filter, residual: Tensor<4>) -> Tensor<4> {
+        let weighted = residual * filter.weights.clone();
+        match &self.adjoint {
+            Some(adjoint) => adjoint.apply(weighted),
+            None => self.operator.adjoint(weighted),
+        }
+    }
+
+    /// The energy of the part of Y that no X can explain, `[T, 1, 1, 1]`.
+    pub fn unexplained(&self, problem: &Problem) -> Tensor<4> {
+        let explained = self.rotation.adjoint(self.measurements.clone());
+        sample_energy(problem.measurements() - explained)
+    }
+}
+
+/// The correction Sᴴ (v S Sᴴ + σ² I)⁻¹ (Y − S X), scaled so that the corrected guess is unbiased.
+pub(super) struct Filter {
+    /// The factor on each row of the residual, `[T, 1 or M, 1, R]`.
+    pub weights: Tensor<4>,
+    /// The variance of the corrected guess's errors.
+    pub variance: Tensor<4>,
 }

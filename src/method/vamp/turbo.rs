@@ -3,18 +3,13 @@
 use burn::tensor::Tensor;
 
 use super::basis::Basis;
+use super::{DAMPING, FLOOR};
 use crate::Result;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::penalty::Denoiser;
 use crate::problem::{Estimate, Problem};
 use crate::tensor::sample_energy;
-
-/// The share of the last message that the next one keeps.
-const DAMPING: Parameter = Parameter::fraction("damping", 0.05);
-
-/// Variances stay above this, in normalised units; it is near the rounding of single precision.
-const FLOOR: f64 = 1e-12;
 
 /// A linear MMSE step and a denoiser η in turn, each passing on only what the other did not tell it:
 ///
@@ -66,7 +61,7 @@ impl Iteration for Turbo {
         })
     }
 
-    fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
+    fn step(&self, _: &Problem, state: State, layer: &Layer) -> State {
         let State {
             basis,
             noise,
@@ -81,15 +76,15 @@ impl Iteration for Turbo {
             - noise.clone() * rows as f64;
         let trace = basis.eigenvalues.clone().sum_dim(3).mean_dim(1);
         let variance = (excess / trace.clamp_min(FLOOR)).max_pair(noise.clone() * 1e-3);
-        let devices = problem.dimensions().devices;
-        let (correction, variance) = basis.correction(residual, variance, noise.clone(), devices);
+        let filter = basis.filter(variance, noise.clone());
+        let correction = basis.correction(&filter, residual);
         let noisy = match &message {
             Some(z) => correction + z.clone(),
             None => correction,
         };
         let denoised = self
             .denoiser
-            .denoise(noisy.clone(), variance.mean_dim(1), layer);
+            .denoise(noisy.clone(), filter.variance.mean_dim(1), layer);
         let divergence = denoised.divergence.clamp(0.0, 0.95);
         let fresh: Tensor<4> =
             (denoised.signal.clone() - noisy * divergence.clone()) / (1.0 - divergence);

@@ -1,0 +1,267 @@
+//! VAMP that finds the activity, the powers and the noise of each sample by itself.
+
+use burn::tensor::Tensor;
+
+use super::basis::{self, Basis};
+use super::frame::Frame;
+use super::{DAMPING, FLOOR};
+use crate::Result;
+use crate::error::ensure;
+use crate::method::{Iteration, NamedMatrix, Setup};
+use crate::parameter::{Layer, Parameter};
+use crate::penalty::statistical::{Mixture, Observation};
+use crate::problem::{Estimate, Problem};
+use crate::tensor::sample_energy;
+
+/// A factor on the noise variance that the linear step assumes.
+const RIDGE: Parameter = Parameter::positive("ridge", 1.0);
+/// A factor on the variance that the denoiser assumes.
+const CAUTION: Parameter = Parameter::positive("caution", 1.0);
+/// A factor on the prior odds that a row is active.
+const ODDS: Parameter = Parameter::positive("odds", 1.0);
+/// A factor on the divergence α.
+const ONSAGER: Parameter = Parameter::positive("onsager", 1.0);
+
+/// The first guesses of the activity, and of the noise as a share of the power of Y.
+const FIRST_ACTIVITY: f64 = 0.15;
+const FIRST_NOISE: f64 = 0.01;
+
+/// With fewer rows of Y than this for each column, the principal axes follow the noise.
+const ROWS_PER_AXIS: usize = 10;
+
+/// The iteration of [`Turbo`](super::Turbo) with a [`Mixture`] prior, in each sample's
+/// own [`Frame`], with a variance and a power for each column. Each step
+///
+/// 1. refits the noise variance to the residual of the message Z,
+/// 2. takes the linear MMSE step from Z to R,
+/// 3. refits the prior to R, and denoises R to X,
+/// 4. moves Z towards (X − α R) / (1 − α), and
+/// 5. keeps X if it passes the residual check.
+///
+/// The check is generalised cross-validation, ‖Y − S X‖² / (1 − α N / L)². Without the divisor it
+/// would favour estimates that fit the noise.
+pub(super) struct Adaptive {
+    rotate: bool,
+    derived: Vec<NamedMatrix>,
+}
+
+/// What stays fixed during a run.
+struct Setting {
+    frame: Frame,
+    basis: Basis,
+    /// The energy of Y outside the range of S, `[T, 1, 1, 1]`.
+    unexplained: Tensor<4>,
+}
+
+/// A guess of X whose errors are independent of what the linear step will add.
+struct Message {
+    /// Z; absent while it is zero.
+    signal: Option<Tensor<4>>,
+    /// Uᴴ (Y − S Z).
+    residual: Tensor<4>,
+    /// The variance of each column's errors, `[T, M, 1, 1]`.
+    variance: Tensor<4>,
+}
+
+/// One layer's estimate in the frame, with its residual check, `[T, 1, 1, 1]`.
+struct Candidate {
+    signal: Tensor<4>,
+    probability: Tensor<4>,
+    check: Tensor<4>,
+}
+
+pub(super) struct State {
+    setting: Setting,
+    message: Message,
+    prior: Mixture,
+    /// σ² of one real number, `[T, 1, 1, 1]`.
+    noise: Tensor<4>,
+    /// The share of the layer's step that each sample takes, and its last residual check.
+    pace: Tensor<4>,
+    last_check: Tensor<4>,
+    best: Candidate,
+}
+
+impl Candidate {
+    /// For each sample, the later candidate if its check is no higher, which a NaN never is.
+    fn or_better(self, later: Self) -> Self {
+        let better = later.check.clone().lower_equal(self.check.clone());
+        let choose =
+            |old: Tensor<4>, new: Tensor<4>| old.mask_where(better.clone().expand(new.dims()), new);
+        Self {
+            signal: choose(self.signal, later.signal),
+            probability: choose(self.probability, later.probability),
+            check: choose(self.check, later.check),
+        }
+    }
+}
+
+impl Adaptive {
+    pub fn new(setup: &mut Setup) -> Result<Self> {
+        setup.require_explicit()?;
+        let (dimensions, alike) = (setup.dimensions(), setup.system.matrices_per_sample <= 1);
+        let suits = alike && dimensions.pilot_length >= ROWS_PER_AXIS * dimensions.columns;
+        let rotate = setup.option("decorrelate", suits)?;
+        ensure!(
+            alike || !rotate,
+            "decorrelate mixes the columns of Y, so they must share one matrix S; set it to false"
+        );
+        Ok(Self {
+            rotate: rotate && dimensions.columns > 1,
+            derived: match &setup.system.matrix {
+                Some(matrix) => basis::shared(matrix)?.into(),
+                None => Vec::new(),
+            },
+        })
+    }
+}
+
+impl Setting {
+    /// Row j of the residual has variance λⱼ v + σ². Returns v and σ² after one of MacKay's
+    /// fixed-point steps towards the likeliest pair, given the `power` of each entry.
+    ///
+    /// The residual alone cannot tell the two apart when all λⱼ are equal. So v takes only half of
+    /// its step and otherwise follows the denoiser, and σ² is left to explain the rest.
+    fn refit(
+        &self,
+        problem: &Problem,
+        power: Tensor<4>,
+        variance: Tensor<4>,
+        noise: Tensor<4>,
+    ) -> (Tensor<4>, Tensor<4>) {
+        let (dimensions, lambda) = (problem.dimensions(), self.basis.eigenvalues.clone());
+        let outside = dimensions.columns * (dimensions.pilot_length - lambda.dims()[3]);
+        let total = |values: Tensor<4>| values.sum_dim(3).sum_dim(1);
+        // The share of each row's variance that is noise.
+        let share = (lambda.clone() * (variance.clone() / noise.clone()) + 1.0).recip();
+        let (weighted, signal_share) = (power * share.clone(), lambda * share.clone());
+        let surprise = (weighted.clone() * signal_share.clone()).sum_dim(3)
+            / noise
+            / signal_share.sum_dim(3).clamp_min(1e-20);
+        let energy =
+            total(weighted * share.clone()) + self.unexplained.clone() / dimensions.parts as f64;
+        (
+            variance * surprise.clamp_min(FLOOR).sqrt() + FLOOR,
+            energy / (total(share) + outside as f64) + FLOOR,
+        )
+    }
+}
+
+impl Iteration for Adaptive {
+    type State = State;
+
+    fn parameters(&self) -> Vec<Parameter> {
+        vec![DAMPING, RIDGE, CAUTION, ODDS, ONSAGER]
+    }
+
+    fn start(&self, problem: &Problem) -> Result<State> {
+        let (frame, framed) = Frame::enter(problem, self.rotate)?;
+        let basis = Basis::new(&framed)?;
+        let (samples, dimensions, device) =
+            (problem.samples(), problem.dimensions(), problem.device());
+        let constant = |value: f64| Tensor::full([samples, 1, 1, 1], value, &device);
+        let residual = basis.measurements.clone();
+        let trace = basis.eigenvalues.clone().sum_dim(3).clamp_min(FLOOR);
+        let variance = residual.clone().square().mean_dim(2).sum_dim(3) / trace + FLOOR;
+        Ok(State {
+            prior: Mixture::new(FIRST_ACTIVITY, variance.clone()),
+            message: Message {
+                signal: None,
+                residual,
+                variance,
+            },
+            noise: constant(FIRST_NOISE),
+            pace: constant(1.0),
+            last_check: constant(f32::MAX.into()),
+            best: Candidate {
+                signal: problem.zeros(),
+                probability: Tensor::zeros([samples, 1, 1, dimensions.devices], &device),
+                check: constant(f32::MAX.into()),
+            },
+            setting: Setting {
+                unexplained: basis.unexplained(&framed),
+                frame,
+                basis,
+            },
+        })
+    }
+
+    fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
+        let (setting, message, dimensions) = (state.setting, state.message, problem.dimensions());
+        let (basis, devices) = (&setting.basis, dimensions.devices as f64);
+        let power = message.residual.clone().square().mean_dim(2);
+        let (variance, noise) = match message.signal {
+            Some(_) => setting.refit(problem, power.clone(), message.variance, state.noise),
+            None => (message.variance, state.noise),
+        };
+
+        let filter = basis.filter(variance.clone(), noise.clone() * layer.get(&RIDGE));
+        let correction = basis.correction(&filter, message.residual.clone());
+        let noisy = match &message.signal {
+            Some(z) => correction + z.clone(),
+            None => correction,
+        };
+        // The correction should have the variances of Z and R together; scale R's by what it has.
+        let response = basis.eigenvalues.clone() * filter.weights.clone();
+        let measured = (power * filter.weights * response.clone()).sum_dim(3) / devices;
+        let share = filter.variance.clone() / (filter.variance + variance.clone());
+        let noisy_variance = measured * share + FLOOR;
+
+        let seen = Observation::new(noisy.clone(), noisy_variance.clone() * layer.get(&CAUTION));
+        let prior = state.prior.refitted(&seen);
+        let posterior = prior.posterior(&seen, layer.get(&ODDS));
+
+        let alpha = (posterior.divergence.clone() * layer.get(&ONSAGER)).clamp(1e-6, 0.95);
+        let rest = 1f32 - alpha.clone();
+        let step = (1f32 - layer.get(&DAMPING)).clamp_min(0.01) * state.pace.clone();
+        let (kept, reach) = (1f32 - step.clone(), step.clone() / rest.clone());
+        let fresh = noisy.clone() * ((posterior.factor.clone() - alpha.clone()) * reach.clone());
+        let next = match message.signal {
+            Some(z) => z * kept.clone() + fresh,
+            None => fresh,
+        };
+        let residual = basis.residual(next.clone());
+        let deviation =
+            (noisy_variance * alpha.clone() / rest).sqrt() * step + variance.sqrt() * kept;
+
+        // X is a combination of the two messages and R, so its residual needs no further product.
+        let back = reach.recip();
+        let earlier = (1f32 - back.clone()) - response * alpha;
+        let misfit = residual.clone().without_autodiff() * back.without_autodiff()
+            + message.residual.without_autodiff() * earlier.without_autodiff();
+        let fitted = posterior.divergence.without_autodiff().mean_dim(1) * devices;
+        let freedom = 1f32 - fitted / dimensions.pilot_length as f64;
+        let check = (sample_energy(misfit) + setting.unexplained.clone())
+            / freedom.clamp_min(0.05).square();
+
+        // A sample whose check rises halves its steps, and regains them slowly.
+        let rose = check.clone().greater(state.last_check * 1.02);
+        let pace = (state.pace.clone() * 1.15).mask_where(rose, state.pace * 0.5);
+        State {
+            best: state.best.or_better(Candidate {
+                signal: noisy * posterior.factor,
+                probability: posterior.probability,
+                check: check.clone(),
+            }),
+            message: Message {
+                signal: Some(next),
+                residual,
+                variance: deviation.square(),
+            },
+            pace: pace.clamp(0.1, 1.0),
+            last_check: check,
+            setting,
+            prior,
+            noise,
+        }
+    }
+
+    fn estimate(&self, State { setting, best, .. }: &State) -> Estimate {
+        Estimate::new(setting.frame.leave(best.signal.clone()))
+            .with_probability(best.probability.clone())
+    }
+
+    fn derived_matrices(&self) -> Vec<NamedMatrix> {
+        self.derived.clone()
+    }
+}

@@ -1,0 +1,88 @@
+//! Each sample's own scale, and the directions in which its columns are uncorrelated.
+
+use burn::tensor::Tensor;
+use num_complex::Complex64;
+
+use crate::Result;
+use crate::problem::Problem;
+use crate::tensor::linalg::{self, Mat};
+use crate::tensor::{Signals, tensor};
+
+/// A change of coordinates across the columns, Y → Y W / s, with W unitary. X changes alike, its
+/// zero rows stay zero and the noise stays white, so a method may work in the frame and come back.
+#[derive(Debug, Clone)]
+pub(super) struct Frame {
+    /// s, the root mean square of the real numbers of Y, `[T, 1, 1, 1]`.
+    scale: Tensor<4>,
+    /// The real form of W, `[T, 1, M·P, M·P]`, unless it is the identity.
+    rotation: Option<Tensor<4>>,
+}
+
+/// Appends the real form of the map that takes the columns of sample `t` to their principal axes.
+fn push_axes(y: &Signals, t: usize, out: &mut Vec<f32>) -> Result<()> {
+    let [_, columns, parts, rows] = y.dims;
+    let sample = Mat::from_fn(rows, columns, |i, j| y.get(t, i, j));
+    let (_, axes) = linalg::hermitian_eigen(&linalg::product(&linalg::adjoint(&sample), &sample))?;
+    for axis in 0..columns {
+        for phase in &[Complex64::ONE, -Complex64::I][..parts] {
+            for column in 0..columns {
+                let weight = axes[(column, axis)] * phase;
+                out.extend(&[weight.re as f32, -weight.im as f32][..parts]);
+            }
+        }
+    }
+    Ok(())
+}
+
+fn mix(rotation: Tensor<4>, signal: Tensor<4>) -> Tensor<4> {
+    let [samples, columns, parts, rows] = signal.dims();
+    rotation
+        .matmul(signal.reshape([samples, 1, columns * parts, rows]))
+        .reshape([samples, columns, parts, rows])
+}
+
+impl Frame {
+    /// The frame, with W the eigenvectors of Yᴴ Y if `rotate`, and the problem as seen in it.
+    pub fn enter(problem: &Problem, rotate: bool) -> Result<(Self, Problem)> {
+        let (mut y, device) = (problem.host_measurements(), problem.device());
+        let [samples, columns, parts, _] = y.dims;
+        let (mut scales, mut forms) = (Vec::new(), Vec::new());
+        for t in 0..samples {
+            let values = y.sample_mut(t);
+            let energy: f64 = values.iter().map(|&v| f64::from(v).powi(2)).sum();
+            let scale = (energy / values.len() as f64).sqrt();
+            if scale > 0.0 {
+                values
+                    .iter_mut()
+                    .for_each(|v| *v = (f64::from(*v) / scale) as f32);
+            }
+            scales.push(scale as f32);
+            if rotate {
+                push_axes(&y, t, &mut forms)?;
+            }
+        }
+        let size = columns * parts;
+        let frame = Self {
+            scale: tensor(scales, [samples, 1, 1, 1], &device),
+            rotation: rotate.then(|| tensor(forms, [samples, 1, size, size], &device)),
+        };
+        let scaled = tensor(y.values, y.dims, &device);
+        let framed = Problem {
+            measurements: match frame.rotation.clone() {
+                Some(rotation) => mix(rotation, scaled),
+                None => scaled,
+            },
+            noise_var: None,
+            ..problem.clone()
+        };
+        Ok((frame, framed))
+    }
+
+    /// Takes an X of the frame back to the problem's coordinates.
+    pub fn leave(&self, signal: Tensor<4>) -> Tensor<4> {
+        match self.rotation.clone() {
+            Some(rotation) => mix(rotation.transpose(), signal) * self.scale.clone(),
+            None => signal * self.scale.clone(),
+        }
+    }
+}
