@@ -15,6 +15,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod track;
 
 pub(crate) use axis::{Axis, Scale};
 pub(crate) use figure::{Figure, Point, Role, Series};

@@ -1,3 +1,29 @@
-//! Sketched snapshots of an antenna array.
+//! Sketched snapshots of an antenna array: Haghighatshoar and Caire, Sections II and VII.
+//!
+//! The scenario is one endless stream of snapshots, and sample i is its i-th window.
 
-pub(super) const KINDS: &[super::Kind] = &[];
+mod file;
+mod generator;
+mod metrics;
+mod scattering;
+
+use std::sync::Arc;
+
+pub(crate) use file::{Recording, SnapshotFiles};
+pub(crate) use generator::{Generator, Settings};
+
+use crate::Result;
+use crate::problem::antenna::{Geometry, Reference, Snapshot};
+
+pub(super) const KINDS: &[super::Kind] = &[super::kind::<Settings>("subspace")];
+
+/// Snapshots in order, drawn or read as they are needed.
+pub(crate) struct Stream<'a> {
+    pub geometry: Arc<Geometry>,
+    /// m.
+    pub outputs: usize,
+    pub length: usize,
+    /// Each true covariance with the first snapshot that it holds for; empty if they are unknown.
+    pub truth: Vec<(usize, Arc<Reference>)>,
+    pub snapshots: Box<dyn Iterator<Item = Result<Snapshot>> + 'a>,
+}

@@ -1,1 +1,0 @@
-//! Following a subspace through a stream of snapshots.
