@@ -64,8 +64,6 @@ impl WithSimd for Gather<'_> {
 }
 
 impl Gather<'_> {
-    // Indexed loops over constant ranges unroll into registers.
-    #[allow(clippy::needless_range_loop)]
     #[inline(always)]
     fn run<S: Simd, const PLANES: usize>(self, simd: S) {
         let Self {

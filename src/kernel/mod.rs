@@ -1,5 +1,8 @@
 //! Fused CPU ops behind Burn's backend extension. The only home of SIMD and `unsafe`.
 
+// Indexed loops over constant ranges unroll into registers, where iterators often do not.
+#![allow(clippy::needless_range_loop)]
+
 mod extension;
 pub(crate) mod fourier;
 mod gather;

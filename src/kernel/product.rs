@@ -7,13 +7,16 @@
 use pulp::{Simd, WithSimd};
 
 use super::panels::{PANEL, Panels, stride};
-use super::simd::{InstructionSet, load, mul_add, store};
+use super::simd::{InstructionSet, LINE, mul_add, prefetch, read, write};
 
 /// The most signal columns whose sums stay in registers.
 pub(super) const TILE: usize = 6;
 
 /// Floats of the matrix in one block, which stays in the first-level cache across passes and tiles.
 const BLOCK: usize = 6144;
+
+/// A matrix of more floats than this is not in the second-level cache, and is fetched ahead.
+const NEAR: usize = 3 << 17;
 
 /// The non-zero rows of the right-hand side.
 #[derive(Debug, Default)]
@@ -82,10 +85,29 @@ impl Panels {
         base: Option<&[f32]>,
         out: &mut [f32],
     ) {
+        // Every unchecked access of `Tile` rests on these.
+        let size = factors.columns * self.planes * stride(self.rows);
+        assert!(
+            factors.planes == self.planes
+                && factors.values.len() >= factors.len() * factors.width()
+        );
+        assert!(
+            factors
+                .indices
+                .iter()
+                .fold(0, |most, &index| most.max(index as usize + 1))
+                <= self.columns
+        );
+        assert!(self.values.len() == self.rows.div_ceil(PANEL) * self.panel_len());
+        assert!(out.len() >= size && base.is_none_or(|base| base.len() >= size));
+        if base.is_none() {
+            out[..size].fill(0.0);
+        }
+        let out = out.as_mut_ptr();
         set.run(Product {
             matrix: self,
             factors,
-            base,
+            base: base.map_or(out.cast_const(), <[f32]>::as_ptr),
             out,
         });
     }
@@ -94,29 +116,23 @@ impl Panels {
 struct Product<'a> {
     matrix: &'a Panels,
     factors: &'a Factors,
-    base: Option<&'a [f32]>,
-    out: &'a mut [f32],
+    base: *const f32,
+    out: *mut f32,
 }
 
 /// One block of one panel against one tile of signal columns.
 struct Tile<'a> {
-    panel: &'a [f32],
+    panel: *const f32,
     indices: &'a [u32],
-    /// Starts at the tile's first column in the block's first row.
-    factors: &'a [f32],
+    /// The panel and the indices of the next block, to fetch ahead; at least as many as `indices`.
+    next: Option<(*const f32, &'a [u32])>,
+    /// At the tile's first column in the block's first row.
+    factors: *const f32,
     width: usize,
-    /// Start at the tile's first line and the panel's first row.
-    base: Base<'a>,
-    out: &'a mut [f32],
+    /// At the tile's first line and the panel's first row. They may be the same.
+    base: *const f32,
+    out: *mut f32,
     stride: usize,
-}
-
-#[derive(Clone, Copy)]
-enum Base<'a> {
-    Zero,
-    Given(&'a [f32]),
-    /// What earlier blocks left in `out`.
-    Out,
 }
 
 impl WithSimd for Product<'_> {
@@ -136,136 +152,181 @@ impl WithSimd for Product<'_> {
             factors.width(),
             factors.len(),
         );
+        let panel = |index: usize| {
+            matrix
+                .values
+                .as_ptr()
+                .wrapping_add(index * matrix.panel_len())
+        };
+        let (panels, far) = (matrix.rows.div_ceil(PANEL), matrix.values.len() > NEAR);
         // Blocks and tiles are evened out, since a small remainder would run slowly.
-        let blocks = (count * planes * PANEL).div_ceil(BLOCK).max(1);
-        let tiles = factors.columns.div_ceil(TILE);
-        for (panel_index, panel) in matrix.values.chunks_exact(matrix.panel_len()).enumerate() {
-            for block in 0..blocks {
-                let rows = block * count / blocks..(block + 1) * count / blocks;
-                for tile in 0..tiles {
-                    let first = tile * factors.columns / tiles;
-                    let at = first * planes * stride + panel_index * PANEL;
+        let block = count.div_ceil((count * planes * PANEL).div_ceil(BLOCK).max(1));
+        let tile = factors.columns.div_ceil(factors.columns.div_ceil(TILE));
+        for at in 0..panels {
+            let mut start = 0;
+            loop {
+                let end = count.min(start + block);
+                let indices = &factors.indices[start..end];
+                // After the last panel comes the first of the next layer, on much the same support.
+                let next = if end < count {
+                    (
+                        panel(at),
+                        &factors.indices[end.min(count - indices.len())..],
+                    )
+                } else {
+                    (
+                        panel(if at + 1 < panels { at + 1 } else { 0 }),
+                        &factors.indices[..],
+                    )
+                };
+                let mut first = 0;
+                while first < factors.columns {
+                    let (offset, columns) = (
+                        first * planes * stride + at * PANEL,
+                        tile.min(factors.columns - first),
+                    );
                     let work = Tile {
-                        panel,
-                        indices: &factors.indices[rows.clone()],
-                        factors: &factors.values[rows.start * width + first * (2 * planes - 1)..],
+                        panel: panel(at),
+                        indices,
+                        next: (far && first + columns == factors.columns).then_some(next),
+                        factors: factors
+                            .values
+                            .as_ptr()
+                            .wrapping_add(start * width + first * (2 * planes - 1)),
                         width,
-                        base: match base {
-                            _ if block > 0 => Base::Out,
-                            Some(base) => Base::Given(&base[at..]),
-                            None => Base::Zero,
-                        },
-                        out: &mut out[at..],
+                        base: if start == 0 { base } else { out.cast_const() }.wrapping_add(offset),
+                        out: out.wrapping_add(offset),
                         stride,
                     };
-                    // AVX-512 has 32 registers for V × C sums and their operands; the others have 16.
-                    match (
-                        (tile + 1) * factors.columns / tiles - first,
-                        S::F32_LANES == 16,
-                    ) {
-                        (1, true) => work.run::<S, 4, 1>(simd, planes),
-                        (1, false) => work.run::<S, 8, 1>(simd, planes),
-                        (2, _) => work.run::<S, 4, 2>(simd, planes),
-                        (3, true) => work.run::<S, 4, 3>(simd, planes),
-                        (4, true) => work.run::<S, 4, 4>(simd, planes),
-                        (5, true) => work.run::<S, 4, 5>(simd, planes),
-                        (_, true) => work.run::<S, 4, 6>(simd, planes),
-                        (3, false) => work.run::<S, 2, 3>(simd, planes),
-                        (4, false) => work.run::<S, 2, 4>(simd, planes),
-                        (5, false) => work.run::<S, 2, 5>(simd, planes),
-                        (_, false) => work.run::<S, 2, 6>(simd, planes),
+                    // SAFETY: `product` checked the buffers against the matrix and the factors, and the
+                    // tile has `columns` columns inside them. AVX-512 has 32 registers for the V × C sums
+                    // and their operands; the others have 16.
+                    unsafe {
+                        match (columns, S::F32_LANES == 16) {
+                            (1, true) => work.run::<S, 4, 1>(simd, planes),
+                            (1, false) => work.run::<S, 8, 1>(simd, planes),
+                            (2, _) => work.run::<S, 4, 2>(simd, planes),
+                            (3, true) => work.run::<S, 4, 3>(simd, planes),
+                            (4, true) => work.run::<S, 4, 4>(simd, planes),
+                            (5, true) => work.run::<S, 4, 5>(simd, planes),
+                            (_, true) => work.run::<S, 4, 6>(simd, planes),
+                            (3, false) => work.run::<S, 2, 3>(simd, planes),
+                            (4, false) => work.run::<S, 2, 4>(simd, planes),
+                            (5, false) => work.run::<S, 2, 5>(simd, planes),
+                            (_, false) => work.run::<S, 2, 6>(simd, planes),
+                        }
                     }
+                    first += columns;
+                }
+                start = end;
+                if start == count {
+                    break;
                 }
             }
         }
     }
 }
 
-// Indexed loops over constant ranges unroll into registers, and closures would not be inlined.
-#[allow(clippy::needless_range_loop)]
+// With bounds checks these loops are too long to unroll, and the sums go through memory.
 impl Tile<'_> {
-    #[inline(always)]
-    fn base<S: Simd>(&self, simd: S, at: usize) -> S::f32s {
-        match self.base {
-            Base::Zero => simd.splat_f32s(0.0),
-            Base::Given(base) => load::<S>(base, at),
-            Base::Out => load::<S>(self.out, at),
-        }
-    }
-
     /// Adds one real product to `sums`. `PASS` 0, 1 and 2 are t₁, t₂ and t₃ of a complex matrix.
+    ///
+    /// # Safety
+    /// As for `run`, with the `V` vectors from `row` on inside the panel.
     #[inline(always)]
-    fn pass<S: Simd, const V: usize, const C: usize, const PLANES: usize, const PASS: usize>(
+    unsafe fn pass<
+        S: Simd,
+        const V: usize,
+        const C: usize,
+        const PLANES: usize,
+        const PASS: usize,
+    >(
         &self,
         simd: S,
         row: usize,
         mut sums: [[S::f32s; V]; C],
     ) -> [[S::f32s; V]; C] {
-        let (lanes, step) = (S::F32_LANES, 2 * PLANES - 1);
-        for (at, &index) in self.indices.iter().enumerate() {
-            let column = &self.panel[index as usize * PLANES * PANEL + row..]
-                [..(PLANES - 1) * PANEL + V * lanes];
-            let factors = &self.factors[at * self.width..][..C * step];
-            let mut entries = [simd.splat_f32s(0.0); V];
-            for v in 0..V {
-                entries[v] = match PASS {
-                    2 => simd.add_f32s(
-                        load::<S>(column, v * lanes),
-                        load::<S>(column, PANEL + v * lanes),
-                    ),
-                    _ => load::<S>(column, PASS * PANEL + v * lanes),
-                };
-            }
-            for c in 0..C {
-                let factor = simd.splat_f32s(factors[c * step + PASS]);
-                for v in 0..V {
-                    sums[c][v] = mul_add(simd, entries[v], factor, sums[c][v]);
+        let mut factors = self.factors;
+        for at in 0..self.indices.len() {
+            // The last `PLANES` passes each fetch one plane of the next block.
+            if let Some((panel, indices)) = self.next
+                && PASS + 1 >= PLANES
+            {
+                let plane = indices[at] as usize * PLANES + PASS + 1 - PLANES;
+                for line in 0..(V * S::F32_LANES).div_ceil(LINE) {
+                    prefetch(panel.wrapping_add(plane * PANEL + row + line * LINE));
                 }
             }
+            // SAFETY: the index is a column of the panel, and its row of factors has `C` more columns.
+            unsafe {
+                let column = self
+                    .panel
+                    .add(self.indices[at] as usize * PLANES * PANEL + row);
+                let mut entries = [simd.splat_f32s(0.0); V];
+                for v in 0..V {
+                    entries[v] = match PASS {
+                        2 => simd.add_f32s(read::<S>(column, v), read::<S>(column.add(PANEL), v)),
+                        _ => read::<S>(column.add(PASS * PANEL), v),
+                    };
+                }
+                for c in 0..C {
+                    let factor = simd.splat_f32s(*factors.add(c * (2 * PLANES - 1) + PASS));
+                    for v in 0..V {
+                        sums[c][v] = mul_add(simd, entries[v], factor, sums[c][v]);
+                    }
+                }
+            }
+            factors = factors.wrapping_add(self.width);
         }
         sums
     }
 
     /// Covers the panel in strips of `V` vectors by `C` columns.
+    ///
+    /// # Safety
+    /// Every index is a column of `panel`, which has `planes` planes; `factors` has a row of `C`
+    /// columns for each; and `base` and `out` have a panel's rows on each of `C · planes` lines.
     #[inline(always)]
-    fn run<S: Simd, const V: usize, const C: usize>(self, simd: S, planes: usize) {
-        let (lanes, stride) = (S::F32_LANES, self.stride);
+    unsafe fn run<S: Simd, const V: usize, const C: usize>(self, simd: S, planes: usize) {
         let zeros = [[simd.splat_f32s(0.0); V]; C];
-        for row in (0..PANEL).step_by(V * lanes) {
-            if planes == 1 {
-                let sums = self.pass::<S, V, C, 1, 0>(simd, row, zeros);
+        for strip in 0..PANEL / (V * S::F32_LANES) {
+            let row = strip * V * S::F32_LANES;
+            // SAFETY: the strip lies in the panel, and the lines are those that the caller vouches for.
+            unsafe {
+                let (base, out, stride) = (self.base.add(row), self.out.add(row), self.stride);
+                if planes == 1 {
+                    let sums = self.pass::<S, V, C, 1, 0>(simd, row, zeros);
+                    for c in 0..C {
+                        for v in 0..V {
+                            write::<S>(
+                                out.add(c * stride),
+                                v,
+                                simd.add_f32s(read::<S>(base.add(c * stride), v), sums[c][v]),
+                            );
+                        }
+                    }
+                    continue;
+                }
+                let t1 = self.pass::<S, V, C, 2, 0>(simd, row, zeros);
+                let mut sums = self.pass::<S, V, C, 2, 1>(simd, row, zeros);
                 for c in 0..C {
+                    let (re, im) = (2 * c * stride, (2 * c + 1) * stride);
                     for v in 0..V {
-                        let at = c * stride + row + v * lanes;
-                        let sum = simd.add_f32s(self.base(simd, at), sums[c][v]);
-                        store::<S>(self.out, at, sum);
+                        let (t1, t2) = (t1[c][v], sums[c][v]);
+                        write::<S>(
+                            out.add(re),
+                            v,
+                            simd.add_f32s(read::<S>(base.add(re), v), simd.sub_f32s(t1, t2)),
+                        );
+                        sums[c][v] =
+                            simd.sub_f32s(read::<S>(base.add(im), v), simd.add_f32s(t1, t2));
                     }
                 }
-                continue;
-            }
-            let t1 = self.pass::<S, V, C, 2, 0>(simd, row, zeros);
-            let t2 = self.pass::<S, V, C, 2, 1>(simd, row, zeros);
-            let mut imaginary = zeros;
-            for c in 0..C {
-                for v in 0..V {
-                    let at = 2 * c * stride + row + v * lanes;
-                    let real =
-                        simd.add_f32s(self.base(simd, at), simd.sub_f32s(t1[c][v], t2[c][v]));
-                    store::<S>(self.out, at, real);
-                    imaginary[c][v] = simd.sub_f32s(
-                        self.base(simd, at + stride),
-                        simd.add_f32s(t1[c][v], t2[c][v]),
-                    );
-                }
-            }
-            let imaginary = self.pass::<S, V, C, 2, 2>(simd, row, imaginary);
-            for c in 0..C {
-                for v in 0..V {
-                    store::<S>(
-                        self.out,
-                        (2 * c + 1) * stride + row + v * lanes,
-                        imaginary[c][v],
-                    );
+                let sums = self.pass::<S, V, C, 2, 2>(simd, row, sums);
+                for c in 0..C {
+                    for v in 0..V {
+                        write::<S>(out.add((2 * c + 1) * stride), v, sums[c][v]);
+                    }
                 }
             }
         }

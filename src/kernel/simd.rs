@@ -80,15 +80,47 @@ pub(super) fn mul_add<S: Simd>(simd: S, a: S::f32s, b: S::f32s, c: S::f32s) -> S
     }
 }
 
+/// Vector number `index` from `start` on.
+///
+/// # Safety
+/// It must lie in readable memory.
+#[inline(always)]
+pub(super) unsafe fn read<S: Simd>(start: *const f32, index: usize) -> S::f32s {
+    // SAFETY: any bits are a valid vector, and no alignment is needed.
+    unsafe { start.cast::<S::f32s>().add(index).read_unaligned() }
+}
+
+/// # Safety
+/// Vector number `index` from `start` on must lie in writable memory.
+#[inline(always)]
+pub(super) unsafe fn write<S: Simd>(start: *mut f32, index: usize, vector: S::f32s) {
+    // SAFETY: a vector is nothing but floats, and no alignment is needed.
+    unsafe { start.cast::<S::f32s>().add(index).write_unaligned(vector) }
+}
+
 /// The vector that starts at `values[at]`.
 #[inline(always)]
 pub(super) fn load<S: Simd>(values: &[f32], at: usize) -> S::f32s {
-    bytemuck::pod_read_unaligned(bytemuck::cast_slice(&values[at..at + S::F32_LANES]))
+    // SAFETY: the slice is exactly one vector long.
+    unsafe { read::<S>(values[at..at + S::F32_LANES].as_ptr(), 0) }
 }
 
 #[inline(always)]
 pub(super) fn store<S: Simd>(values: &mut [f32], at: usize, vector: S::f32s) {
-    values[at..at + S::F32_LANES].copy_from_slice(bytemuck::cast_slice(&[vector]));
+    // SAFETY: the slice is exactly one vector long.
+    unsafe { write::<S>(values[at..at + S::F32_LANES].as_mut_ptr(), 0, vector) }
+}
+
+/// Asks for the cache line at an address, which need not be valid.
+#[inline(always)]
+pub(super) fn prefetch(address: *const f32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE is part of x86-64, and a prefetch never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }
 
 /// Floats in a cache line, and in the widest vector.

@@ -1,6 +1,6 @@
 //! The backward pass of one sample.
 
-use super::{Coefficients, Plan, norm, shrink_factor};
+use super::{Coefficients, Plan, dots, norm, shrink_factor};
 use crate::kernel::simd::LINE;
 
 /// What the forward pass keeps: each layer's new support, and V, U and X − X_previous on it.
@@ -13,15 +13,12 @@ pub(super) struct Tape {
 }
 
 impl Tape {
-    /// Adds a row, and returns its three slots.
     #[inline(always)]
-    pub fn push(&mut self, row: u32, lines: usize) -> [&mut [f32]; 3] {
+    pub fn push(&mut self, row: u32, [v, u, difference]: [&[f32]; 3]) {
         self.rows.push(row);
-        let start = self.values.len();
-        self.values.resize(start + 3 * lines, 0.0);
-        let (v, rest) = self.values[start..].split_at_mut(lines);
-        let (u, difference) = rest.split_at_mut(lines);
-        [v, u, difference]
+        self.values.extend_from_slice(v);
+        self.values.extend_from_slice(u);
+        self.values.extend_from_slice(difference);
     }
 
     pub fn end_layer(&mut self) {
@@ -42,12 +39,17 @@ impl Tape {
     }
 }
 
-fn dot(a: &[f32], b: &[f32]) -> f32 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
+#[inline(always)]
+fn add_scaled(sum: &mut [f32], factor: f32, values: &[f32]) {
+    let values = &values[..sum.len()];
+    for at in 0..sum.len() {
+        sum[at] += factor * values[at];
+    }
 }
 
 /// Takes the gradient of a row of X back through the shrinkage of `v` into `out`, and returns its
 /// contributions to the gradients of θ and κ.
+#[inline(always)]
 fn through_shrinkage<const GROUPS: usize>(
     v: &[f32],
     gradient: &[f32],
@@ -55,11 +57,7 @@ fn through_shrinkage<const GROUPS: usize>(
     concavity: f32,
     out: &mut [f32],
 ) -> [f32; 2] {
-    let (mut energies, mut projections) = ([0.0; GROUPS], [0.0; GROUPS]);
-    for (line, (v, gradient)) in v.iter().zip(gradient).enumerate() {
-        energies[line % GROUPS] += v * v;
-        projections[line % GROUPS] += v * gradient;
-    }
+    let (energies, projections) = (dots::<GROUPS>(v, v), dots::<GROUPS>(v, gradient));
     let (mut factors, mut radial, mut result) = ([0.0; GROUPS], [0.0; GROUPS], [0.0; 2]);
     for group in 0..GROUPS {
         let norm = norm(energies[group]);
@@ -70,8 +68,8 @@ fn through_shrinkage<const GROUPS: usize>(
             result = [result[0] - slope / norm, result[1] + slope * factors[group]];
         }
     }
-    for (line, ((out, v), gradient)) in out.iter_mut().zip(v).zip(gradient).enumerate() {
-        *out = factors[line % GROUPS] * gradient + radial[line % GROUPS] * v;
+    for line in 0..v.len() {
+        out[line] = factors[line % GROUPS] * gradient[line] + radial[line % GROUPS] * v[line];
     }
     result
 }
@@ -85,15 +83,30 @@ impl Plan {
         layers: &[Coefficients],
         first: usize,
         output: &[f32],
-        mut measurements: Option<&mut [f32]>,
+        measurements: Option<&mut [f32]>,
     ) -> Vec<Coefficients> {
-        let (devices, length, lines) = (self.devices(), self.pilot_length(), self.form.lines);
+        // Constant widths unroll the loops over a row, as in the forward pass.
+        match (self.form.groups, self.form.lines) {
+            (1, 1) => self.backward_with::<1>(tape, layers, first, output, measurements, 1),
+            (1, 12) => self.backward_with::<1>(tape, layers, first, output, measurements, 12),
+            (1, lines) => self.backward_with::<1>(tape, layers, first, output, measurements, lines),
+            (_, lines) => self.backward_with::<2>(tape, layers, first, output, measurements, lines),
+        }
+    }
+
+    #[inline(always)]
+    fn backward_with<const GROUPS: usize>(
+        &self,
+        tape: &Tape,
+        layers: &[Coefficients],
+        first: usize,
+        output: &[f32],
+        mut measurements: Option<&mut [f32]>,
+        lines: usize,
+    ) -> Vec<Coefficients> {
+        let (devices, length) = (self.devices(), self.pilot_length());
         let width = lines.next_multiple_of(LINE);
-        let through_shrinkage = if self.form.groups == 1 {
-            through_shrinkage::<1>
-        } else {
-            through_shrinkage::<2>
-        };
+
         // By rows: the gradient of the layer's output, and what is known of that of its input.
         let (mut after, mut before) = (vec![0.0; devices * lines], vec![0.0; devices * lines]);
         for row in tape.rows[tape.entries(layers.len())]
@@ -114,18 +127,18 @@ impl Plan {
             moved.resize(rows.len() * width, 0.0);
             for ((&row, kept), out) in rows.iter().zip(kept).zip(moved.chunks_exact_mut(width)) {
                 let out = &mut out[..lines];
-                let [by_threshold, by_concavity] = through_shrinkage(
+                let [by_threshold, by_concavity] = through_shrinkage::<GROUPS>(
                     &kept[..lines],
-                    &after[row as usize * lines..],
+                    &after[row as usize * lines..][..lines],
                     threshold,
                     concavity,
                     out,
                 );
                 let terms = [
-                    dot(out, &kept[lines..]),
+                    dots::<1>(out, &kept[lines..])[0],
                     by_threshold,
                     by_concavity,
-                    dot(out, &kept[2 * lines..]),
+                    dots::<1>(out, &kept[2 * lines..])[0],
                 ];
                 gradients[layer]
                     .iter_mut()
@@ -136,13 +149,13 @@ impl Plan {
             after.fill(0.0);
             for (&row, moved) in rows.iter().zip(moved.chunks_exact(width)) {
                 let at = row as usize * lines;
-                for ((input, earlier), moved) in before[at..][..lines]
-                    .iter_mut()
-                    .zip(&mut after[at..])
-                    .zip(moved)
-                {
-                    (*input, *earlier) = (*input + (1.0 + momentum) * moved, -momentum * moved);
-                }
+                let (input, earlier, moved) = (
+                    &mut before[at..][..lines],
+                    &mut after[at..][..lines],
+                    &moved[..lines],
+                );
+                add_scaled(input, 1.0 + momentum, moved);
+                add_scaled(earlier, -momentum, moved);
             }
             let gram = self
                 .gram
@@ -181,10 +194,7 @@ impl Plan {
                     ),
                 }
                 for (&row, spread) in inputs.iter().zip(spread.chunks_exact(width)) {
-                    before[row as usize * lines..][..lines]
-                        .iter_mut()
-                        .zip(spread)
-                        .for_each(|(sum, value)| *sum -= step * value);
+                    add_scaled(&mut before[row as usize * lines..][..lines], -step, spread);
                 }
             }
             std::mem::swap(&mut after, &mut before);

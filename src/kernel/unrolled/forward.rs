@@ -3,7 +3,7 @@
 use pulp::{Simd, WithSimd};
 
 use super::backward::Tape;
-use super::{Coefficients, Plan, norm, shrink_factor};
+use super::{Coefficients, Plan, dots, norm, shrink_factor};
 use crate::kernel::panels::{PANEL, stride};
 use crate::kernel::product::{Factors, TILE};
 use crate::kernel::simd::{Aligned, load, mul_add, store};
@@ -31,7 +31,9 @@ pub(crate) struct Workspace {
     candidates: Vec<u32>,
     current: Iterate,
     previous: Iterate,
-    /// One row of V.
+    /// U on the candidate rows, `[candidate][lines]`.
+    gathered: Vec<f32>,
+    /// One row of V, and one of X − X_previous.
     row: Vec<f32>,
     /// Non-zero groups in the current X.
     groups: usize,
@@ -103,7 +105,8 @@ impl Workspace {
                 candidates: vec![0; stride(devices)],
                 current: iterate(),
                 previous: iterate(),
-                row: vec![0.0; lines],
+                gathered: vec![0.0; devices * lines],
+                row: vec![0.0; 2 * lines],
                 groups: 0,
             };
         }
@@ -242,15 +245,16 @@ impl Workspace {
             .chain(dropped)
             .map(|&row| row as usize * lines)
         {
-            let (mut row_change, mut row_size) = (0.0, 0.0);
-            for (now, before) in current.values[at..][..lines]
+            let (now, before) = (
+                &current.values[at..][..lines],
+                &previous.values[at..][..lines],
+            );
+            change += now
                 .iter()
-                .zip(&previous.values[at..])
-            {
-                row_change += (now - before) * (now - before);
-                row_size += now * now;
-            }
-            (change, size) = (change + row_change, size + row_size);
+                .zip(before)
+                .map(|(now, before)| (now - before) * (now - before))
+                .sum::<f32>();
+            size += dots::<1>(now, now)[0];
         }
         !change.is_finite() || change < tolerance * tolerance * size
     }
@@ -277,8 +281,6 @@ impl WithSimd for Shrink<'_> {
     }
 }
 
-// Indexed loops over constant ranges unroll into registers.
-#[allow(clippy::needless_range_loop)]
 impl Shrink<'_> {
     /// The squared norm of every group of U.
     #[inline(always)]
@@ -412,57 +414,77 @@ impl Shrink<'_> {
             candidates,
             current,
             previous: next,
-            row: moved,
+            gathered,
+            row: scratch,
             groups,
             ..
         } = workspace;
-        let (stride, update, moved) = (stride(plan.devices()), &**update, &mut moved[..lines]);
+        let (candidates, gathered) = (&candidates[..count], &mut gathered[..count * lines]);
+        // U is turned into rows first, so that the rest runs on whole vectors.
+        for (line, values) in update
+            .chunks_exact(stride(plan.devices()))
+            .take(lines)
+            .enumerate()
+        {
+            for (at, &row) in candidates.iter().enumerate() {
+                gathered[at * lines + line] = values[row as usize];
+            }
+        }
+        let (moved, difference) = scratch[..2 * lines].split_at_mut(lines);
         next.support.clear();
         *groups = 0;
-        for &index in &candidates[..count] {
-            let row = index as usize;
+        for (at, &index) in candidates.iter().enumerate() {
+            let (row, update) = (index as usize * lines, &gathered[at * lines..][..lines]);
             let (now, out) = (
-                &current.values[row * lines..][..lines],
-                &mut next.values[row * lines..][..lines],
+                &current.values[row..][..lines],
+                &mut next.values[row..][..lines],
             );
-            let mut energies = [0.0; GROUPS];
-            for line in 0..lines {
-                let value = now[line]
-                    + momentum * (now[line] - out[line])
-                    + step * update[line * stride + row];
-                moved[line] = value;
-                energies[line % GROUPS] += value * value;
-            }
+            advance(now, out, update, [step, momentum], moved, difference);
+            let energies = dots::<GROUPS>(moved, moved);
             let (mut factors, mut alive) = ([0.0; GROUPS], 0);
             for group in 0..GROUPS {
                 factors[group] = shrink_factor(norm(energies[group]), threshold, concavity);
                 alive += usize::from(factors[group] != 0.0);
             }
-            if alive > 0 {
-                *groups += alive;
-                next.support.push(index);
-                if let Some(tape) = &mut tape {
-                    let [v, u, difference] = tape.push(index, lines);
-                    for line in 0..lines {
-                        (v[line], u[line], difference[line]) = (
-                            moved[line],
-                            update[line * stride + row],
-                            now[line] - out[line],
-                        );
-                    }
-                }
+            if alive == 0 {
+                out.fill(0.0);
+                continue;
             }
-            for line in 0..lines {
-                out[line] = if alive > 0 {
-                    moved[line] * factors[line % GROUPS]
-                } else {
-                    0.0
-                };
+            *groups += alive;
+            next.support.push(index);
+            scale(moved, factors, out);
+            if let Some(tape) = &mut tape {
+                tape.push(index, [moved, update, difference]);
             }
         }
         if let Some(tape) = tape {
             tape.end_layer();
         }
         std::mem::swap(current, next);
+    }
+}
+
+// As arguments the slices are known not to overlap, which lets these two loops vectorise.
+
+/// V = X + β (X − X_previous) + γ U, on one row.
+#[inline(always)]
+fn advance(
+    now: &[f32],
+    before: &[f32],
+    update: &[f32],
+    [step, momentum]: [f32; 2],
+    moved: &mut [f32],
+    difference: &mut [f32],
+) {
+    for line in 0..now.len() {
+        difference[line] = now[line] - before[line];
+        moved[line] = now[line] + momentum * difference[line] + step * update[line];
+    }
+}
+
+#[inline(always)]
+fn scale<const GROUPS: usize>(row: &[f32], factors: [f32; GROUPS], out: &mut [f32]) {
+    for line in 0..row.len() {
+        out[line] = row[line] * factors[line % GROUPS];
     }
 }

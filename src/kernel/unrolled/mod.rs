@@ -112,3 +112,24 @@ fn shrink_factor(norm: f32, threshold: f32, concavity: f32) -> f32 {
 fn norm(energy: f32) -> f32 {
     if energy < 1e-24 { 1e-12 } else { energy.sqrt() }
 }
+
+/// The dot product over each group of a row. Four separate sums let it vectorise.
+#[inline(always)]
+fn dots<const GROUPS: usize>(a: &[f32], b: &[f32]) -> [f32; GROUPS] {
+    let (mut sums, whole) = ([0.0; 4], a.len() / 4 * 4);
+    let b = &b[..a.len()];
+    for at in 0..whole / 4 {
+        for lane in 0..4 {
+            sums[lane] += a[4 * at + lane] * b[4 * at + lane];
+        }
+    }
+    let mut pair = [sums[0] + sums[2], sums[1] + sums[3]];
+    for at in whole..a.len() {
+        pair[at % 2] += a[at] * b[at];
+    }
+    let mut result = [pair[0] + pair[1]; GROUPS];
+    if GROUPS == 2 {
+        (result[0], result[GROUPS - 1]) = (pair[0], pair[1]);
+    }
+    result
+}
