@@ -6,11 +6,11 @@ use crate::problem::{Batch, Problem, Truth};
 use crate::scenario::random;
 use crate::tensor::{Signals, tensor};
 
-/// The share of another sample's devices that join in, and the SNR of the added noise in dB.
-const CONDITIONS: [(usize, f64); 2] = [(0, 20.0), (5, 20.0)];
+/// The SNR of the added noise.
+const SNR_DB: f64 = 20.0;
 
-/// One list of batches for each condition: more noise, and more noise with half again as many
-/// active devices. Scenarios whose truth is more than a row-sparse X get none.
+/// One list of batches for each condition: more noise, and more noise with another sample's
+/// devices active too. Scenarios whose truth is more than a row-sparse X get none.
 pub(super) fn harder_copies(batches: &[&Batch], seed: u64) -> Vec<Vec<Batch>> {
     if batches
         .iter()
@@ -18,33 +18,23 @@ pub(super) fn harder_copies(batches: &[&Batch], seed: u64) -> Vec<Vec<Batch>> {
     {
         return Vec::new();
     }
-    let copies = |(tenths, snr_db)| {
+    let copies = |crowded| {
         let copy = |(index, batch): (usize, &&Batch)| {
-            harder(
-                batch,
-                tenths,
-                snr_db,
-                &mut random::stream(seed, "stress", index),
-            )
+            harder(batch, crowded, &mut random::stream(seed, "stress", index))
         };
         batches.iter().enumerate().map(copy).collect()
     };
-    CONDITIONS.into_iter().map(copies).collect()
+    [false, true].into_iter().map(copies).collect()
 }
 
-fn harder(
-    Batch { problem, truth }: &Batch,
-    tenths: usize,
-    snr_db: f64,
-    random: &mut random::Random,
-) -> Batch {
+fn harder(Batch { problem, truth }: &Batch, crowded: bool, random: &mut random::Random) -> Batch {
     let (samples, dimensions, device) = (problem.samples(), problem.dimensions(), problem.device());
     let mut joining = Signals::zeros(truth.signal.dims);
     for t in 0..samples {
         let (busy, donor) = (truth.active(t), truth.signal.sample((t + 1) % samples));
         for (at, value) in joining.sample_mut(t).iter_mut().enumerate() {
             let row = at % dimensions.devices;
-            if row % 10 < tenths && !busy[row] {
+            if crowded && !busy[row] {
                 *value = donor[at];
             }
         }
@@ -54,7 +44,7 @@ fn harder(
         Signals::from_tensor(problem.measurements() + problem.operator().apply(joining.clone()));
     let power = (0..samples).map(|t| y.energy(t)).sum::<f64>() * dimensions.parts as f64
         / y.values.len() as f64;
-    let added = power * 10f64.powf(-snr_db / 10.0);
+    let added = power * 10f64.powf(-SNR_DB / 10.0);
     random::add_noise(random, &mut y.values, added, dimensions.parts);
     Batch {
         problem: Problem {
