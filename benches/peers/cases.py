@@ -5,12 +5,15 @@ from collections.abc import Callable
 from functools import partial
 
 import dense
+import message
 import numpy as np
 import recipe
+import splitting
 import torch
 from harness import Array, Arrays, Bench, nmse_db, require_agreement, seconds
 
 torch.set_num_threads(1)
+Peer = Callable[[Arrays, dense.Compiler], dense.Network]
 
 # Enough training to give large networks the supports that they would really have.
 SHORT = "--set train.steps=8 --set train.batch=4 --set train.validation=8 --set train.rates=[0.1]"
@@ -32,14 +35,23 @@ def time_per_sample(bench: Bench, threads: int = 1, line: str = "eval model --da
     return float(bench.outcome(line, threads)["seconds_per_sample"])
 
 
-def inference(bench: Bench, method: str, config: str, samples: int, training: str = "") -> None:
+def inference(
+    bench: Bench, method: str, config: str, samples: int, training: str = "", peer: Peer = dense.Proximal
+) -> None:
     model, data = prepare(bench, method, config, samples, training)
     y = dense.to_tensor(data["Y"])
-    name, timer, output = dense.fastest(partial(dense.Proximal, model), y)
+    name, timer, output = dense.fastest(partial(peer, model), y)
     ours = bench.outcome("eval model --data test.npz")["scores"][0]["measured"]["value"]
     require_agreement(method, ours, nmse_db(output, data["X"]))
     title = f"{method}, L x N = {model['S'].shape}, M = {y.shape[1]}, {ours:.1f} dB, per sample"
-    bench.race(title, {"proxfold": partial(time_per_sample, bench), name: timer, "OpenBLAS floor": dense.floor(model, y)})
+    timers = {"proxfold": partial(time_per_sample, bench), name: timer}
+    bench.race(title, timers | ({"OpenBLAS floor": dense.floor(model, y)} if "B" in model else {}))
+
+
+def admm(bench: Bench, method: str, **constants: float) -> None:
+    keys = {"fit": "none", "layers": 20, **constants}
+    options = " ".join(f"--set method.{method}.{key}={value}" for key, value in keys.items())
+    inference(bench, method, "reference", 512, options, splitting.Admm)
 
 
 def real(bench: Bench) -> None:
@@ -69,7 +81,9 @@ def training(bench: Bench) -> None:
     def their_step(network: dense.Proximal) -> float:
         live = recipe.first_raw().repeat(recipe.LAYERS, 1).requires_grad_()
         optimiser, draw = torch.optim.Adam([live], 0.03), partial(recipe.draw, network, recipe.BATCH)
-        return seconds(lambda: [recipe.step(network, live[:0].detach(), live, optimiser, draw()) for _ in range(30)], 30)
+        return seconds(
+            lambda: [recipe.step(network, live[:0].detach(), live, optimiser, draw()) for _ in range(30)], 30
+        )
 
     # PyTorch is not charged for compiling, nor for finding B.
     for network in networks.values():
@@ -108,10 +122,14 @@ def group_lasso(bench: Bench) -> None:
 
     def loosest(solve: Callable[[float], Array]) -> float:
         tolerances = (10 ** (-power / 4) for power in range(4, 33))
-        return next(t for t in tolerances if lasso.objective(few["S"], few["Y"], solve(t), weight) < optimum * (1 + gap))
+        return next(
+            t for t in tolerances if lasso.objective(few["S"], few["Y"], solve(t), weight) < optimum * (1 + gap)
+        )
 
     our_tolerance = loosest(lambda tolerance: ours("few.npz", tolerance)[1])
-    theirs = partial(lasso.solve, data["S"], data["Y"], weight, loosest(partial(lasso.solve, few["S"], few["Y"], weight)))
+    theirs = partial(
+        lasso.solve, data["S"], data["Y"], weight, loosest(partial(lasso.solve, few["S"], few["Y"], weight))
+    )
     a, b = (lasso.objective(data["S"], data["Y"], x, weight) for x in (ours("test.npz", our_tolerance)[1], theirs()))
     if not math.isclose(a, b, rel_tol=2 * gap):
         raise SystemExit(f"the objectives differ: {a} and {b}")
@@ -131,8 +149,13 @@ CASES: dict[str, Callable[[Bench], None]] = {
     "training": training,
     "real": real,
     "wide": lambda bench: inference(bench, "alpgm-mm", f"reference {WIDE}", 16, SHORT),
-    "large": lambda bench: inference(bench, "alpgm-mm", f"reference {scenario(devices=2500, pilot_length=1250)}", 16, SHORT),
+    "large": lambda bench: inference(
+        bench, "alpgm-mm", f"reference {scenario(devices=2500, pilot_length=1250)}", 16, SHORT
+    ),
     "alista-gs": lambda bench: inference(bench, "alista-gs", "reference", 1024),
+    "lvamp": lambda bench: inference(bench, "lvamp", "reference", 512, SHORT, message.Lvamp),
+    "admm": lambda bench: admm(bench, "admm", **{"lambda": 0.05, "rho": 0.1}),
+    "irw-admm": lambda bench: admm(bench, "irw-admm", **{"lambda": 0.1, "rho": 0.2, "epsilon": 0.5}),
     "group-lasso": group_lasso,
     "threads": threads,
 }

@@ -15,7 +15,10 @@ from torch import Tensor
 Network = Callable[[Tensor], Tensor]
 # Wraps a layer: `torch.compile`, or nothing.
 Compiler = Callable[[Any], Any]
-COMPILERS: dict[str, Compiler] = {"eager": lambda layer: layer, "compiled": lambda layer: torch.compile(layer, dynamic=False)}
+COMPILERS: dict[str, Compiler] = {
+    "eager": lambda layer: layer,
+    "compiled": lambda layer: torch.compile(layer, dynamic=False),
+}
 
 
 def to_tensor(signal: Array) -> Tensor:

@@ -62,5 +62,7 @@ class Bench:
         cells = []
         for at, name in enumerate(timers):
             ratio = statistics.median(row[at] / row[0] for row in times)
-            cells.append(f"{name} {shown(statistics.median(row[at] for row in times))}" + (f" ({ratio:.2f}x)" * (at > 0)))
+            cells.append(
+                f"{name} {shown(statistics.median(row[at] for row in times))}" + (f" ({ratio:.2f}x)" * (at > 0))
+            )
         print(f"{title}: {', '.join(cells)}", flush=True)

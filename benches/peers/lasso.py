@@ -11,7 +11,9 @@ def stacked(signal: Array) -> Array:
 
 def objective(s: Array, y: Array, x: Array, weight: float) -> float:
     """Summed over the samples."""
-    return float(np.linalg.norm(y - s.astype(complex) @ x) ** 2 / 2 + weight * np.linalg.norm(stacked(x), axis=-1).sum())
+    return float(
+        np.linalg.norm(y - s.astype(complex) @ x) ** 2 / 2 + weight * np.linalg.norm(stacked(x), axis=-1).sum()
+    )
 
 
 def solve(s: Array, y: Array, weight: float, tolerance: float) -> Array:
