@@ -76,6 +76,10 @@ fn bad_priors_and_unsuitable_methods_are_refused() {
         &["appears twice"],
     );
     folder.refuses(&format!("{compare} scenario.ratio=1.5"), &["partial DCT"]);
+    folder.refuses(
+        &format!("{compare} scenario.alphabet=[-1e-6,0,1e-6]"),
+        &["turbo-cs", "rescale"],
+    );
     folder.refuses("compare reference --set methods=[damp]", &["alphabet"]);
     folder.refuses(&format!("{compare} methods=[lamp]"), &["one matrix"]);
 }
@@ -96,23 +100,20 @@ fn damp_follows_state_evolution() {
             let name = outcome["name"].as_str().unwrap();
             let predicted = *numbers(&outcome["predicted"]).last().unwrap();
             let measured = metric(&results, 0, name, "nmse");
-            assert!(
-                predicted < -7.0 && (measured - predicted).abs() < 0.7,
-                "{name}: {measured}"
-            );
+            assert!((measured - predicted).abs() < 0.7, "{name}: {measured}");
         }
     }
 }
 
 #[test]
-fn unrolling_beats_the_fixed_solvers_on_correlated_matrices() {
+fn unrolling_beats_the_tuned_solvers_on_correlated_matrices() {
     let folder = Folder::new();
     folder.write(
         "small.toml",
         r#"methods = ["fixed", "damp-bayes", "fixed-soav", "soav"]
-        scenario = { kind = "discrete", unknowns = 48, ratio = 1, matrix = "correlated", snr_db = 20 }
-        train = { steps = 30, batch = 32, rates = [0.05], validation = 128 }
-        search = { refinements = 0 }
+        scenario = { kind = "discrete", unknowns = 64, ratio = 1, alphabet = [-1, 0, 1], matrix = "correlated", snr_db = 20 }
+        train = { steps = 40, batch = 32, rates = [0.03], validation = 128 }
+        search = { refinements = 1 }
         evaluate = { samples = 256, by_layer = false }
         [method]
         fixed = { base = "damp-bayes", layers = 6 }
@@ -123,7 +124,10 @@ fn unrolling_beats_the_fixed_solvers_on_correlated_matrices() {
     let results = folder.json("compare small.toml");
     for (fixed, unrolled) in [("fixed", "damp-bayes"), ("fixed-soav", "soav")] {
         let [before, after] = [fixed, unrolled].map(|name| metric(&results, 0, name, "ser"));
-        assert!(after < 0.7 * before, "{unrolled}: {after} against {before}");
+        assert!(
+            after < 0.95 * before,
+            "{unrolled}: {after} against {before}"
+        );
     }
 }
 

@@ -137,6 +137,17 @@ fn learned_amp(setup: &mut Setup) -> Result<Amp> {
     Ok(sparse_amp(Filter::Learned(weights.of(setup.matrix()?)?)))
 }
 
+fn turbo_cs(setup: &mut Setup) -> Result<Turbo> {
+    let denoiser = posterior(setup)?;
+    // VAMP keeps its variances above a floor that is meant for signals of order one.
+    if denoiser.spacing < 1e-4 {
+        return Err(unsuitable(
+            "symbols at least 1e-4 apart: rescale the alphabet and Y",
+        ));
+    }
+    Turbo::new(setup, denoiser)
+}
+
 /// Algorithm 3, with λ = 1/α.
 fn soav(setup: &mut Setup) -> Result<ProximalGradient> {
     let (penalty, levels) = soav_penalty(setup)?;
@@ -161,10 +172,11 @@ fn constrained_soav(setup: &mut Setup) -> Result<DouglasRachford> {
 }
 
 pub(super) fn methods() -> Vec<Method> {
+    // A batch may hold no wrong symbol, and the logarithm would blow up what error is left.
     let unrolled = json!({
         "layers": 20,
         "train": {
-            "schedule": "end-to-end", "search_first": true,
+            "schedule": "end-to-end", "search_first": true, "loss": "mse",
             "rates": [0.02, 0.005], "steps": 150, "batch": 64,
         },
     });
@@ -174,7 +186,9 @@ pub(super) fn methods() -> Vec<Method> {
             "Approximate message passing with the MMSE denoiser of Bernoulli-Gaussian rows",
             |_| Ok(sparse_amp(Filter::Adjoint)),
         )
-        .unrollable(json!({ "layers": 16, "train": unrolled["train"] })),
+        .with_default("layers", 30)
+        .with_default("search.samples", 32)
+        .unrollable(json!({ "layers": 16 })),
         Method::network(
             "lamp",
             "AMP-MMV unrolled, with a learned matrix and denoiser in every layer",
@@ -204,7 +218,7 @@ pub(super) fn methods() -> Vec<Method> {
         Method::solver(
             "turbo-cs",
             "Linear MMSE and the posterior mean of each symbol in turn",
-            |setup| Turbo::new(setup, posterior(setup)?),
+            turbo_cs,
         )
         .with_default("label", "Turbo-CS"),
         Method::solver(

@@ -16,8 +16,8 @@ use crate::problem::Alphabet;
 pub(crate) struct Posterior {
     /// Each symbol's one or two coordinates, and the logarithm of its probability.
     symbols: Vec<(Vec<f64>, f64)>,
-    /// The least noise variance. At this one the decisions are hard already.
-    floor: f64,
+    /// The smallest distance between two symbols.
+    pub spacing: f64,
 }
 
 /// Log-weights this far below the largest are raised to it, which keeps subnormal numbers away.
@@ -33,13 +33,13 @@ impl Posterior {
             }
         };
         let to_earlier = |(at, a): (usize, &Complex64)| {
-            let distances = alphabet.symbols[..at].iter().map(|b| (a - b).norm_sqr());
+            let distances = alphabet.symbols[..at].iter().map(|b| (a - b).norm());
             distances.fold(f64::INFINITY, f64::min)
         };
         let distances = alphabet.symbols.iter().enumerate().map(to_earlier);
         Self {
             symbols,
-            floor: 1e-6 * distances.fold(f64::INFINITY, f64::min),
+            spacing: distances.fold(f64::INFINITY, f64::min),
         }
     }
 }
@@ -64,7 +64,8 @@ impl Denoiser for Posterior {
         let coordinates: Vec<_> = (0..axes)
             .map(|axis| noisy.clone().narrow(2, axis * width, width))
             .collect();
-        let precision = variance.clamp_min(self.floor).recip();
+        // In this little noise the decisions are hard already.
+        let precision = variance.clamp_min((1e-3 * self.spacing).powi(2)).recip();
         let slope = precision.clone() * -0.5;
         let logs: Vec<_> = self
             .symbols
