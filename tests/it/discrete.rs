@@ -10,7 +10,7 @@ fn numbers(list: &Value) -> Vec<f64> {
     values.map(|value| value.as_f64().unwrap()).collect()
 }
 
-/// The references were found by minimising (13) of Hayakawa and Hayashi with a general solver.
+/// The references come from solving (13) of Hayakawa and Hayashi directly, in another program.
 #[test]
 fn theory_gives_the_optimal_slopes_and_ratios() {
     let table: [(&str, f64, &[f64]); 7] = [
