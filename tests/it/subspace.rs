@@ -229,7 +229,7 @@ fn bad_input_is_refused_and_divergence_is_named() {
     folder.refuses(own, &["y.npy", "8 entries", "--selected"]);
     folder.refuses(
         &format!("{own} --selected s.npy --one-based"),
-        &["snapshot 0", "from 1 to 8"],
+        &["s.npy: snapshot 0", "from 1 to 8"],
     );
     folder.refuses(
         "track yt.npy --antennas 8 --noise-var 1 --selected st.npy",

@@ -1,14 +1,15 @@
 //! Snapshots in files: what `generate` stores beside Y, and reading that or a user's own arrays.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use num_complex::Complex64;
 use serde_json::{Value, json};
 
 use super::Stream;
+use super::stored::Stored;
 use crate::error::ensure;
-use crate::io::{self, Array, ArrayFile, RowReader};
+use crate::io::{Array, ArrayFile};
 use crate::problem::Covariances;
 use crate::problem::antenna::{Geometry, Reference, Sketch, Snapshot};
 use crate::tensor::Matrix;
@@ -113,80 +114,6 @@ pub(crate) struct SnapshotFiles {
     noise_var: Option<f64>,
 }
 
-/// An array that can be read from its start any number of times.
-enum Stored {
-    Disk(PathBuf, Vec<usize>),
-    Memory(Arc<Array>),
-}
-
-impl Stored {
-    /// An npy file in C order stays on disk. Any other file is opened whole, and returned too.
-    fn open(spec: &str, usual: &[&str], flag: &str) -> Result<(Self, Option<ArrayFile>)> {
-        let (path, name) = io::split_spec(spec);
-        if let Some(reader) = RowReader::streaming(&path) {
-            return Ok((Self::Disk(path, reader.shape().to_vec()), None));
-        }
-        let file = ArrayFile::open(&path)?;
-        let array = file.read(&file.choose(name.as_deref(), usual, flag)?)?;
-        Ok((Self::Memory(array.into()), Some(file)))
-    }
-
-    fn shape(&self) -> &[usize] {
-        match self {
-            Self::Disk(_, shape) => shape,
-            Self::Memory(array) => array.shape(),
-        }
-    }
-
-    fn whole(&self) -> Result<Arc<Array>> {
-        match self {
-            Self::Disk(path, _) => io::read_array(&path.to_string_lossy(), &[]).map(Arc::new),
-            Self::Memory(array) => Ok(array.clone()),
-        }
-    }
-
-    fn transposed(&self) -> Result<Self> {
-        Ok(Self::Memory(self.whole()?.permute(&[1, 0]).into()))
-    }
-
-    /// Each snapshot's `size` entries. A row holds several snapshots, `interleaved` or in turn.
-    fn entries(
-        &self,
-        size: usize,
-        interleaved: bool,
-    ) -> Result<impl FnMut() -> Result<Vec<Complex64>> + use<>> {
-        let mut reader = match self {
-            Self::Memory(array) => RowReader::of(array.clone()),
-            Self::Disk(path, shape) => RowReader::streaming(path)
-                .filter(|reader| reader.shape() == shape)
-                .ok_or_else(|| Error::input("the file changed while it was read").in_file(path))?,
-        };
-        let (mut row, mut taken) = (Vec::new(), 0);
-        Ok(move || {
-            if taken * size == row.len() {
-                (row, taken) = (reader.next_row()?, 0);
-            }
-            let (first, stride) = if interleaved {
-                (taken, row.len() / size)
-            } else {
-                (taken * size, 1)
-            };
-            taken += 1;
-            let entries: Vec<Complex64> = row[first..]
-                .iter()
-                .step_by(stride)
-                .take(size)
-                .copied()
-                .collect();
-            ensure!(
-                entries.iter().all(|value| value.is_finite()),
-                "a value is NaN or infinite; remove or replace it"
-            );
-            Ok(entries)
-        })
-    }
-}
-
 enum Sketches {
     Fixed(Sketch),
     Selections(Stored),
@@ -195,7 +122,8 @@ enum Sketches {
 
 /// A file of snapshots, checked as far as can be without reading them all.
 pub(crate) struct Recording {
-    name: String,
+    /// The files of the measurements and of the sketches.
+    names: [String; 2],
     geometry: Arc<Geometry>,
     /// `[snapshots, m]` or `[windows, m, T]`.
     measurements: Stored,
@@ -420,7 +348,15 @@ impl Recording {
             "the noise variance must be one number, or {rows} of them, finite and at least 0"
         );
         let this = Self {
-            name: name.to_owned(),
+            names: [
+                name,
+                options
+                    .selected
+                    .as_deref()
+                    .or(options.sketch.as_deref())
+                    .unwrap_or(name),
+            ]
+            .map(str::to_owned),
             truth: read_truth(file, antennas)?,
             geometry,
             measurements,
@@ -465,12 +401,11 @@ impl Recording {
             }
         };
         let read = move |at: usize| {
-            let place = |error: Error| {
-                error.context(format!("{}: snapshot {at} (counting from 0)", self.name))
-            };
+            let place =
+                |file: usize| format!("{}: snapshot {at} (counting from 0)", self.names[file]);
             Ok(Snapshot {
-                measurements: measurements().map_err(place)?,
-                sketch: sketch().map_err(place)?,
+                measurements: measurements().map_err(|error| error.context(place(0)))?,
+                sketch: sketch().map_err(|error| error.context(place(1)))?,
                 noise_var: self.noise_var[at / self.window().unwrap_or(1) % self.noise_var.len()],
             })
         };

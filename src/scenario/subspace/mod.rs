@@ -6,6 +6,7 @@ mod file;
 mod generator;
 mod metrics;
 mod scattering;
+mod stored;
 
 use std::sync::Arc;
 
