@@ -2,12 +2,12 @@
 
 use burn::tensor::Tensor;
 
-use super::basis::{self, Basis};
+use super::basis::Basis;
 use super::frame::Frame;
 use super::{DAMPING, FLOOR};
 use crate::Result;
 use crate::error::ensure;
-use crate::method::{Iteration, NamedMatrix, Setup};
+use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::penalty::statistical::{Mixture, Observation};
 use crate::problem::{Estimate, Problem};
@@ -42,7 +42,6 @@ const ROWS_PER_AXIS: usize = 10;
 /// would favour estimates that fit the noise.
 pub(super) struct Adaptive {
     rotate: bool,
-    derived: Vec<NamedMatrix>,
 }
 
 /// What stays fixed during a run.
@@ -108,10 +107,6 @@ impl Adaptive {
         );
         Ok(Self {
             rotate: rotate && dimensions.columns > 1,
-            derived: match &setup.system.matrix {
-                Some(matrix) => basis::shared(matrix)?.into(),
-                None => Vec::new(),
-            },
         })
     }
 }
@@ -259,9 +254,5 @@ impl Iteration for Adaptive {
     fn estimate(&self, State { setting, best, .. }: &State) -> Estimate {
         Estimate::new(setting.frame.leave(best.signal.clone()))
             .with_probability(best.probability.clone())
-    }
-
-    fn derived_matrices(&self) -> Vec<NamedMatrix> {
-        self.derived.clone()
     }
 }

@@ -53,14 +53,6 @@ fn rotated(s: &Matrix) -> Result<Matrix> {
     Ok(Matrix::from_mat(&product, s.is_complex()))
 }
 
-/// Uᴴ and Uᴴ S of a shared matrix, under the names that a model stores them by.
-pub(super) fn shared(s: &Matrix) -> Result<[(&'static str, Arc<Matrix>); 2]> {
-    let derive = |name, compute: fn(&Matrix) -> Result<Matrix>| {
-        s.derived(name, || compute(s)).map(|matrix| (name, matrix))
-    };
-    Ok([derive("rotation", rotation)?, derive("rotated", rotated)?])
-}
-
 /// The squared norms of the rows.
 fn row_norms(matrix: &Matrix) -> Vec<f32> {
     let mut norms = vec![0.0; matrix.rows()];
@@ -78,7 +70,8 @@ impl Basis {
         let mut adjoint = None;
         let (rotation, operator, eigenvalues, [samples, each]) = match &problem.system.matrix {
             Some(s) => {
-                let [(_, rotation), (_, rotated)] = shared(s)?;
+                let rotation = s.derived("rotation", || rotation(s))?;
+                let rotated = s.derived("rotated", || rotated(s))?;
                 adjoint = Some(rotated.derived("adjoint", || Ok(rotated.adjoint()))?);
                 let operators = (Operator::shared(&rotation), Operator::shared(&rotated));
                 (operators.0, operators.1, row_norms(&rotated), [1, 1])
