@@ -99,7 +99,7 @@ pub(crate) struct Request<'a> {
 
 enum Source {
     Generated(Box<Generator>, usize),
-    Recorded(Recording, Option<usize>),
+    Recorded(Box<Recording>, Option<usize>),
 }
 
 impl Source {
@@ -144,7 +144,10 @@ impl Plan {
             .window
             .or(recording.window())
             .unwrap_or(scenario.snapshots);
-        Ok((Source::Recorded(recording, settings.length), window))
+        Ok((
+            Source::Recorded(Box::new(recording), settings.length),
+            window,
+        ))
     }
 
     fn new(workbench: &Workbench, config: &Config, request: &Request) -> Result<Self> {
