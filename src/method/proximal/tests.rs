@@ -203,7 +203,7 @@ fn fused_gradients_match_finite_differences() {
 
 #[test]
 fn classical_and_adaptive_solvers_match_the_tensor_version() {
-    for shape in 1..SHAPES.len() {
+    for (shape, &(_, devices, ..)) in SHAPES.iter().enumerate().skip(1) {
         for (method, grouping) in [
             ("fista-gs", "device"),
             ("ista-gs", "part"),
@@ -214,7 +214,7 @@ fn classical_and_adaptive_solvers_match_the_tensor_version() {
             let mut options = json!({ "grouping": grouping, "layers": 6 });
             if method == "lpgm-at" {
                 options["c_threshold"] =
-                    json!(if grouping == "part" { 0.7 } else { 1.2 } / SHAPES[shape].1 as f64);
+                    json!(if grouping == "part" { 0.7 } else { 1.2 } / devices as f64);
             }
             let (study, batch) = case(shape, method, options);
             let solver = &study.solvers[0];
