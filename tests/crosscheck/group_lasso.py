@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.linear_model import MultiTaskLasso  # type: ignore[import-untyped]
+from sklearn.linear_model import MultiTaskLasso
 
 Matrix = NDArray[np.complex128]
 
@@ -64,18 +64,18 @@ def check(binary: str, folder: Path, pilots: str) -> bool:
     estimates = {}
     for method, iterations in ITERATIONS.items():
         run("solve", data, "--out", out, f"--method={method}", f"--iterations={iterations}",
-            f"--set=lambda={LAMBDA}")  # fmt: skip
+            f"--set=lambda={LAMBDA}", "--set=tolerance=0")  # fmt: skip
         with np.load(out) as arrays:
             estimates[method] = arrays["X_hat"].astype(complex)
     if pilots == "binary":
         name, references = "scikit-learn", [scikit_learn(s, y) for y in ys]
     else:
         name = "the dual bound"
-        references = [dual_bound(s, y, x) for y, x in zip(ys, estimates["sparrow"])]
+        references = [dual_bound(s, y, x) for y, x in zip(ys, estimates["sparrow"], strict=True)]
     passed = True
     for method, xs in estimates.items():
-        gap = max(abs(objective(s, y, x) / best - 1) for y, x, best in zip(ys, xs, references))
-        worst = max(breach(s, y, x) for y, x in zip(ys, xs))
+        gap = max(abs(objective(s, y, x) / best - 1) for y, x, best in zip(ys, xs, references, strict=True))
+        worst = max(breach(s, y, x) for y, x in zip(ys, xs, strict=True))
         print(f"{pilots:6} {method:8} objective within {gap:.1e} of {name}, conditions within {worst:.1e}")
         passed &= gap <= TOLERANCE
     return passed

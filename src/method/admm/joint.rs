@@ -5,15 +5,16 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::blocks::{self, Block};
+use super::constants::Variant;
 use super::gaussian::{Gaussian, covariances};
 use super::levels::Levels;
-use super::rows::{self, RowAdmm, Variant};
+use super::rows::{self, RowAdmm};
 use crate::Result;
 use crate::error::ensure;
 use crate::method::{Iteration, Oracle, Setup, refit};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Batch, Covariances, Estimate, Problem};
-use crate::tensor::{Signals, host, tensor};
+use crate::tensor::{Signals, host, row_energy, tensor};
 
 /// The joint MMSE estimate of the rows that `active`, `[T, N]`, flags.
 fn on_support(
@@ -79,8 +80,9 @@ impl Iteration for Refitted {
             let active: Vec<bool> = host(scores.clone()).into_iter().map(above).collect();
             let variances: Vec<f64> = state.levels.samples.iter().map(|l| l.variance).collect();
             let signal = on_support(problem, &self.covariances, &variances, &active);
-            let kept = scores.clone().greater_scalar(self.threshold).float();
-            Estimate::new(signal.to_tensor(&problem.device())).with_score(scores * kept)
+            let signal = signal.to_tensor(&problem.device());
+            let kept = row_energy(signal.clone()).sign();
+            Estimate::new(signal).with_score(scores * kept)
         });
         (state, refitted)
     }

@@ -3,7 +3,7 @@
 //! Constants relative to these levels carry over between units, SNRs and sizes, which is what lets
 //! a solver run on a user's file without tuning.
 
-use burn::tensor::{Device, Tensor};
+use burn::tensor::Tensor;
 
 use super::blocks::Block;
 use super::pursuit::{Choice, Pursuit};
@@ -15,6 +15,9 @@ use crate::tensor::{Signals, host, row_energy, sample_energy, tensor};
 
 /// The lowest noise that is assumed, as a share of the power of Y. Single precision resolves no less.
 const NOISE_FLOOR: f64 = 1e-9;
+
+/// A sample is empty if no row of Sᴴ Y exceeds this multiple of ν.
+const EMPTY: f64 = 1.2;
 
 /// One sample's levels.
 #[derive(Debug, Clone, Copy)]
@@ -74,6 +77,8 @@ fn estimate_variance(blocks: &[Block], dimensions: Dimensions) -> f64 {
 pub(crate) struct Levels {
     pub samples: Vec<Level>,
     dimensions: Dimensions,
+    /// The largest norm of a row of Sᴴ Y, over ν.
+    peak: Tensor<4>,
     pub variance: Tensor<4>,
     pub noise: Tensor<4>,
     pub signal: Tensor<4>,
@@ -102,13 +107,17 @@ impl Levels {
         };
         let energies = host(sample_energy(problem.measurements()));
         let samples = energies.into_iter().zip(variances).map(level).collect();
-        Ok(Self::gather(samples, dimensions, &problem.device()))
+        let matched = problem.operator().adjoint(problem.measurements());
+        let peak = row_energy(matched).max_dim(3).sqrt();
+        let mut levels = Self::gather(samples, dimensions, peak);
+        levels.peak = levels.peak / levels.noise.clone();
+        Ok(levels)
     }
 
-    fn gather(samples: Vec<Level>, dimensions: Dimensions, device: &Device) -> Self {
+    fn gather(samples: Vec<Level>, dimensions: Dimensions, peak: Tensor<4>) -> Self {
         let gather = |pick: fn(&Level) -> f64| {
             let values = samples.iter().map(|level| pick(level) as f32).collect();
-            tensor(values, [samples.len(), 1, 1, 1], device)
+            tensor(values, [samples.len(), 1, 1, 1], &peak.device())
         };
         Self {
             variance: gather(|level| level.variance),
@@ -116,6 +125,7 @@ impl Levels {
             signal: gather(|level| level.signal),
             samples,
             dimensions,
+            peak,
         }
     }
 
@@ -127,7 +137,7 @@ impl Levels {
         };
         let level = |old: &Level| Level::new(old.variance, old.power, dimensions);
         let samples = self.samples.iter().map(level).collect();
-        Self::gather(samples, dimensions, &self.noise.device())
+        Self::gather(samples, dimensions, self.peak.clone())
     }
 
     /// ν/s, the unit of ρ. It keeps the threshold λ/ρ in step with the signal at any SNR.
@@ -136,8 +146,11 @@ impl Levels {
     }
 
     /// Activity scores: row norms over √(ν s), which lies midway between noise and signal in dB.
+    /// An empty sample scores zero throughout: a λ that is best among active rows lies below ν, so
+    /// the solvers fit a little of the noise.
     pub fn scores(&self, norms: Tensor<4>) -> Tensor<4> {
-        norms / (self.noise.clone() * self.signal.clone()).sqrt()
+        let occupied = self.peak.clone().greater_scalar(EMPTY).float();
+        norms * (occupied / (self.noise.clone() * self.signal.clone()).sqrt())
     }
 
     /// An estimate from the host, with those scores.

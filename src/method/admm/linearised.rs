@@ -12,9 +12,9 @@ use crate::problem::{Estimate, Problem};
 use crate::tensor::row_energy;
 
 /// λ/ν.
-const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 0.4).searched(0.3, 2.0);
+const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 0.6).searched(0.25, 1.2);
 /// θ/s, where θ = τ/β is the threshold.
-const C_THRESHOLD: Parameter = Parameter::positive("c_threshold", 0.05).searched(0.02, 0.2);
+const C_THRESHOLD: Parameter = Parameter::positive("c_threshold", 0.19).searched(0.05, 0.5);
 /// τ‖S‖² and γ. The iteration converges while their sum is below 2.
 const STEP: Parameter = Parameter::positive("step", 0.99);
 const DUAL_STEP: Parameter = Parameter::positive("dual_step", 1.0);

@@ -1,11 +1,11 @@
 //! The prior term (β/2) Σ xᴴ R⁻¹ x, applied without ever inverting a covariance.
 
-use burn::tensor::{Device, Tensor};
+use burn::tensor::Tensor;
 
 use crate::Result;
 use crate::problem::Covariances;
 use crate::tensor::linalg::{self, Mat};
-use crate::tensor::{Matrix, tensor};
+use crate::tensor::{Matrix, Runtime, tensor};
 
 /// Directions with less than this share of a covariance's largest eigenvalue count as empty.
 const NEGLIGIBLE: f64 = 1e-7;
@@ -23,7 +23,7 @@ pub(super) struct Mahalanobis {
 }
 
 impl Mahalanobis {
-    pub fn new(covariances: &Covariances, parts: usize, device: &Device) -> Result<Self> {
+    pub fn new(covariances: &Covariances, parts: usize, runtime: &Runtime) -> Result<Self> {
         // Real rows can only have the real part of R as their covariance.
         let decompose = |matrix: &Mat| match parts {
             2 => linalg::hermitian_eigen(matrix),
@@ -49,7 +49,7 @@ impl Mahalanobis {
             inverses.extend((0..inner * outer).map(|at| entry(at % inner, at / inner)));
             eigenvalues.extend((0..outer).map(|j| values[direction(j)].max(0.0) as f32));
         }
-        let rows = spectra.len();
+        let (rows, device) = (spectra.len(), runtime.device());
         Ok(Self {
             bases: tensor(bases, [rows, inner, outer], device),
             inverses: tensor(inverses, [rows, outer, inner], device),
@@ -60,8 +60,8 @@ impl Mahalanobis {
     /// prox(A) − A, for `ratio` = β/ρ of shape `[T, 1, 1, 1]` or `[1, 1, 1, 1]`.
     pub fn correction(&self, point: Tensor<4>, ratio: Tensor<4>) -> Tensor<4> {
         let dims @ [samples, columns, parts, rows] = point.dims();
-        let lines = samples * columns * parts;
-        let ratio = ratio.clamp_min(1e-30).reshape([1, -1, 1]);
+        let ratio = ratio.clamp_min(1e-30);
+        let (lines, ratio) = (samples * columns * parts, ratio.reshape([1, -1, 1]));
         let gains = self.eigenvalues.clone() / (self.eigenvalues.clone() + ratio);
         let by_row = (point.clone().reshape([lines, rows]).transpose()).reshape([
             rows,

@@ -1,6 +1,7 @@
 //! The alternating direction method of multipliers, and the solvers compared with it.
 
 pub(crate) mod blocks;
+mod constants;
 mod fidelity;
 pub(crate) mod gaussian;
 mod iterate;
@@ -18,9 +19,10 @@ mod tests;
 use serde_json::json;
 
 use super::Method;
+use constants::Variant;
 use joint::{JointOracle, Refitted};
 use linearised::Linearised;
-use rows::{RowAdmm, Variant};
+use rows::RowAdmm;
 
 pub(super) fn methods() -> Vec<Method> {
     let tuned = |method: Method, threshold: f64| {
@@ -33,11 +35,11 @@ pub(super) fn methods() -> Vec<Method> {
         let method = Method::solver(name, summary, move |setup| RowAdmm::new(setup, variant));
         tuned(method, threshold).unrollable(json!({
             "layers": 20,
-            "train": { "schedule": "end-to-end", "rates": [0.03, 0.01], "steps": 150 },
+            "train": { "schedule": "end-to-end", "rates": [0.02, 0.005], "steps": 100, "validate_every": 50 },
         }))
     };
     let mut methods = vec![
-        unrollable("admm", "ADMM for the group lasso", Variant::Plain, 0.5).scale_free(),
+        unrollable("admm", "ADMM for the group lasso", Variant::Plain, 0.35).scale_free(),
         unrollable(
             "irw-admm",
             "ADMM for the iteratively reweighted group lasso",
@@ -66,7 +68,7 @@ pub(super) fn methods() -> Vec<Method> {
                 "Linearised ADMM for the group lasso",
                 Linearised::new,
             ),
-            0.5,
+            0.35,
         )
         .scale_free(),
         Method::oracle(

@@ -28,13 +28,24 @@ struct Projection<'a> {
 }
 
 /// aᴴ b.
+#[inline]
 pub(crate) fn dot(a: &[Complex64], b: &[Complex64]) -> Complex64 {
-    a.iter().zip(b).map(|(a, b)| a.conj() * b).sum()
+    // Two sums of pairs, which the compiler keeps in two vector registers.
+    let (mut by_re, mut by_im) = (Complex64::ZERO, Complex64::ZERO);
+    for (a, b) in a.iter().zip(b) {
+        by_re += b * a.re;
+        by_im += b * a.im;
+    }
+    Complex64::new(by_re.re + by_im.im, by_re.im - by_im.re)
 }
 
 /// a ← a − weight · b.
+#[inline]
 pub(crate) fn subtract(a: &mut [Complex64], weight: Complex64, b: &[Complex64]) {
-    a.iter_mut().zip(b).for_each(|(a, b)| *a -= weight * b);
+    let turned = weight * Complex64::I;
+    for (a, b) in a.iter_mut().zip(b) {
+        *a -= weight * b.re + turned * b.im;
+    }
 }
 
 impl<'a> Projection<'a> {

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use burn::tensor::Tensor;
 
+use super::constants::{BETA, Constants, EPSILON, GAIN, LEAD, MEMORY, PRIOR_GAIN, Variant};
 use super::fidelity::Fidelity;
 use super::iterate::{Correction, Groups, Iterate, Mixing};
 use super::levels::{Constant, LAMBDA, Levels, RHO};
@@ -15,32 +16,7 @@ use crate::error::ensure;
 use crate::method::{Fit, Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Covariances, Estimate, Problem};
-use crate::tensor::{host, sample_energy, tensor};
-
-/// λ/ν.
-const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 1.0).searched(0.3, 2.0);
-/// ρ s/ν.
-const C_RHO: Parameter = Parameter::positive("c_rho", 4.0).searched(1.0, 8.0);
-/// ε₀/s.
-const C_EPSILON: Parameter = Parameter::positive("c_epsilon", 0.3).searched(0.1, 1.0);
-const EPSILON: Parameter = Parameter::positive("epsilon", 1.0).in_signal_units();
-/// β₂/σ². At 1 the prior term is that of the MMSE estimate.
-const C_BETA: Parameter = Parameter::positive("c_beta", 1.0).searched(0.5, 2.0);
-const BETA: Parameter = Parameter::positive("beta", 1.0);
-
-/// Parameters that only the unrolled form has; their initial values give the plain iteration.
-/// `gain` and `prior_gain` scale the two corrections, and the others are r and m of [`Mixing`].
-const GAIN: Parameter = Parameter::positive("gain", 1.0);
-const PRIOR_GAIN: Parameter = Parameter::positive("prior_gain", 1.0);
-const LEAD: Parameter = Parameter::real("lead", 1.0);
-const MEMORY: Parameter = Parameter::real("memory", 0.0);
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Variant {
-    Plain,
-    Reweighted,
-    Map,
-}
+use crate::tensor::{Runtime, host, sample_energy, tensor};
 
 /// Rounds of iterations, after each of which the weights become ε₀ / (ε₀ + ‖x‖).
 struct Reweighting {
@@ -51,10 +27,59 @@ struct Reweighting {
     tolerance: f32,
 }
 
+/// At a high SNR the true noise level gives a small ρ, at which ADMM rings for hundreds of
+/// iterations, the more so the wider S is. So ρ is held at its value for a moderate SNR, and the
+/// other constants start there and descend to the true noise level.
+struct Continuation {
+    /// The ν/s to start from; 0 switches the continuation off.
+    floor: f64,
+    /// The factor on ν in each iteration after the first `HOLD`.
+    decay: f64,
+}
+
+/// Iterations that finding the support takes.
+const HOLD: usize = 20;
+
+impl Continuation {
+    fn new(setup: &mut Setup, variant: Variant) -> Result<Self> {
+        let wanted = variant != Variant::Plain && setup.fit != Fit::Train;
+        let decay = setup.option("continuation", if wanted { 0.92 } else { 0.0 })?;
+        ensure!(
+            (0.0..1.0).contains(&decay),
+            "continuation must be at least 0 and below 1"
+        );
+        let dimensions = setup.dimensions();
+        let overload = dimensions.devices as f64 / dimensions.pilot_length as f64;
+        Ok(Self {
+            floor: f64::from(decay > 0.0) * (0.02 * overload).min(0.2),
+            decay,
+        })
+    }
+
+    /// The ν that stands in for the true one in this layer.
+    fn noise(&self, levels: &Levels, layer: &Layer) -> Tensor<4> {
+        let share = self.floor * self.decay.powf(layer.index().saturating_sub(HOLD) as f64);
+        (levels.signal.clone() * share).max_pair(levels.noise.clone())
+    }
+}
+
 struct Prior {
     beta: Constant,
     covariances: Arc<Covariances>,
+    runtime: Runtime,
+    /// Built on first use, so that checking a config stays quick.
     term: OnceLock<Result<Arc<Mahalanobis>>>,
+}
+
+impl Prior {
+    fn new(setup: &mut Setup, c_beta: Parameter) -> Result<Self> {
+        Ok(Self {
+            covariances: setup.covariances()?.clone(),
+            beta: Constant::choose(setup, c_beta, BETA)?,
+            runtime: setup.runtime.clone(),
+            term: OnceLock::new(),
+        })
+    }
 }
 
 /// Minimises ½‖Y − S X‖² + λ Σ wₙ‖xₙ‖ + (β₂/2) Σ xₙᴴ Rₙ⁻¹ xₙ. The paper's β₁ is λ ε₀.
@@ -63,7 +88,9 @@ pub(super) struct RowAdmm {
     rho: Constant,
     reweighting: Option<Reweighting>,
     prior: Option<Prior>,
-    unrolled: bool,
+    continuation: Continuation,
+    /// The parameters that only the unrolled form has.
+    unrolled: Vec<Parameter>,
 }
 
 pub(super) struct State {
@@ -78,7 +105,7 @@ pub(super) struct State {
 }
 
 impl Reweighting {
-    fn new(setup: &mut Setup, c_epsilon: f64) -> Result<Self> {
+    fn new(setup: &mut Setup, c_epsilon: Parameter) -> Result<Self> {
         let length = setup.option("round_length", if setup.fit == Fit::Train { 1 } else { 5 })?;
         let tolerance: f64 = setup.option("round_tolerance", 0.0)?;
         ensure!(length > 0, "round_length must be at least 1");
@@ -87,17 +114,18 @@ impl Reweighting {
             "round_tolerance must be at least 0 and below 1"
         );
         Ok(Self {
-            epsilon: Constant::choose(setup, C_EPSILON.starting_at(c_epsilon), EPSILON)?,
+            epsilon: Constant::choose(setup, c_epsilon, EPSILON)?,
             tolerance: tolerance as f32,
             length,
         })
     }
 
     /// Begins a new round in the samples whose last one is over.
-    fn renew(&self, state: &mut State, layer: &Layer) {
+    fn renew(&self, state: &mut State, noise: Tensor<4>, layer: &Layer) {
         let due: Vec<bool> = state.ages.iter().map(|&age| age >= self.length).collect();
         if due.contains(&true) {
-            let epsilon = self.epsilon.get(layer, state.levels.signal.clone());
+            let unit = state.levels.signal.clone() / 4.0 + noise;
+            let epsilon = self.epsilon.get(layer, unit);
             let mut weights = epsilon.clone() / (state.iterate.norms() + epsilon);
             if due.contains(&false) {
                 let flags = due.iter().copied().map(f32::from).collect();
@@ -130,27 +158,17 @@ impl Reweighting {
 impl RowAdmm {
     pub fn new(setup: &mut Setup, variant: Variant) -> Result<Self> {
         setup.require_explicit()?;
-        // The best points of the grid search in the config `correlated/tuning`.
-        let (c_lambda, c_rho, c_epsilon) = match variant {
-            Variant::Plain => (0.4, 2.0, None),
-            Variant::Reweighted => (1.0, 5.0, Some(0.3)),
-            Variant::Map => (0.35, 2.4, Some(0.45)),
-        };
-        let prior = |setup: &mut Setup| {
-            Ok(Prior {
-                covariances: setup.covariances()?.clone(),
-                beta: Constant::choose(setup, C_BETA, BETA)?,
-                term: OnceLock::new(),
-            })
-        };
+        let constants = Constants::new(setup, variant);
+        let reweighting =
+            (variant != Variant::Plain).then(|| Reweighting::new(setup, constants.epsilon));
+        let prior = (variant == Variant::Map).then(|| Prior::new(setup, constants.beta));
         Ok(Self {
-            lambda: Constant::choose(setup, C_LAMBDA.starting_at(c_lambda), LAMBDA)?,
-            rho: Constant::choose(setup, C_RHO.starting_at(c_rho), RHO)?,
-            reweighting: c_epsilon.map(|c| Reweighting::new(setup, c)).transpose()?,
-            prior: (variant == Variant::Map)
-                .then(|| prior(setup))
-                .transpose()?,
-            unrolled: setup.fit == Fit::Train,
+            lambda: Constant::choose(setup, constants.lambda, LAMBDA)?,
+            rho: Constant::choose(setup, constants.rho, RHO)?,
+            reweighting: reweighting.transpose()?,
+            prior: prior.transpose()?,
+            continuation: Continuation::new(setup, variant)?,
+            unrolled: constants.unrolled,
         })
     }
 }
@@ -162,17 +180,14 @@ impl Iteration for RowAdmm {
         let mut parameters = vec![self.lambda.parameter, self.rho.parameter];
         parameters.extend(self.reweighting.as_ref().map(|r| r.epsilon.parameter));
         parameters.extend(self.prior.as_ref().map(|prior| prior.beta.parameter));
-        if self.unrolled {
-            parameters.extend([GAIN, LEAD, MEMORY]);
-            parameters.extend(self.prior.as_ref().map(|_| PRIOR_GAIN));
-        }
+        parameters.extend(&self.unrolled);
         parameters
     }
 
     fn start(&self, problem: &Problem) -> Result<State> {
         let (dimensions, device) = (problem.dimensions(), problem.device());
         let prior = self.prior.as_ref().map(|prior| {
-            let build = || Mahalanobis::new(&prior.covariances, dimensions.parts, &device);
+            let build = || Mahalanobis::new(&prior.covariances, dimensions.parts, &prior.runtime);
             prior.term.get_or_init(|| build().map(Arc::new)).clone()
         });
         let (dims, terms) = (
@@ -190,20 +205,26 @@ impl Iteration for RowAdmm {
     }
 
     fn step(&self, _: &Problem, mut state: State, layer: &Layer) -> State {
+        let noise = self.continuation.noise(&state.levels, layer);
         if let Some(reweighting) = &self.reweighting {
-            reweighting.renew(&mut state, layer);
+            reweighting.renew(&mut state, noise.clone(), layer);
         }
         let watching = self.reweighting.as_ref().filter(|r| r.tolerance > 0.0);
         let before = watching.map(|_| state.iterate.signal());
 
-        let learned = |parameter| self.unrolled.then(|| layer.get(parameter));
-        let rho = self.rho.get(layer, state.levels.ratio());
-        let threshold = self.lambda.get(layer, state.levels.noise.clone()) / rho.clone();
+        let learned = |parameter| (!self.unrolled.is_empty()).then(|| layer.get(parameter));
+        let ratio = state.levels.ratio().clamp_min(self.continuation.floor);
+        let rho = self.rho.get(layer, ratio);
+        let threshold = self.lambda.get(layer, noise.clone()) / rho.clone();
         let threshold = (state.weights.iter().cloned()).fold(threshold, |all, w| w * all);
         let data = |point| (state.fidelity).correction(point, rho.clone(), learned(&GAIN));
         let prior = self.prior.as_ref().zip(state.prior.as_ref());
         let prior = prior.map(|(prior, term)| {
-            let ratio = prior.beta.get(layer, state.levels.variance.clone()) / rho.clone();
+            let excess = (noise / state.levels.noise.clone()).square();
+            let ratio = prior
+                .beta
+                .get(layer, state.levels.variance.clone() * excess)
+                / rho.clone();
             move |point| {
                 let correction = term.correction(point, ratio.clone());
                 (learned(&PRIOR_GAIN).into_iter()).fold(correction, |all, gain| all * gain)

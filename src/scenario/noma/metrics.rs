@@ -24,6 +24,28 @@ pub(super) const BLOCK_ERRORS: Metric = Metric {
     score: block_errors,
 };
 
+/// The share of a sender's symbol energy that its estimate does not explain under the best gain,
+/// averaged over senders. Like the decoder, and unlike the NMSE, it gives no credit for shrinking.
+pub(super) const DISTORTION: Metric = Metric {
+    key: "distortion",
+    label: "Distortion of the soft symbols",
+    unit: Unit::Decibel,
+    score: distortion,
+};
+
+fn distortion(batch: &Batch, solution: &Solution, t: usize) -> Ratio {
+    let truth = &batch.truth.signal;
+    let (sent, found) = (truth.row_energies(t), solution.signal.row_energies(t));
+    let senders = (0..sent.len()).filter(|&user| sent[user] > 0.0);
+    senders.fold((0.0, 0.0), |(lost, all), user| {
+        let product = |slot| truth.get(t, user, slot).conj() * solution.signal.get(t, user, slot);
+        let overlap: f64 = (0..truth.dims[1]).map(|slot| product(slot).re).sum();
+        let explained = overlap.max(0.0).powi(2) / f64::from(found[user]).max(1e-30);
+        let sent = f64::from(sent[user]);
+        (lost + (sent - explained).max(0.0), all + sent)
+    })
+}
+
 fn symbol_errors(batch: &Batch, solution: &Solution, t: usize) -> Ratio {
     let (truth, mut ratio) = (&batch.truth.signal, (0.0, 0.0));
     for (user, &detected) in solution.active(t).iter().enumerate() {

@@ -254,4 +254,16 @@ impl Scenario for Noma {
         ];
         blocks.chain(others).collect()
     }
+
+    /// Block errors are too coarse to tune on, and so are the misses of users that send in a slot or
+    /// two. What counts there is the quality of the soft symbols.
+    fn objective(&self) -> Metric {
+        if self.code.is_some() {
+            metrics::DISTORTION
+        } else if self.settings.turnover > 0.0 {
+            metric::NMSE
+        } else {
+            metrics::SYMBOL_ERRORS
+        }
+    }
 }

@@ -12,9 +12,9 @@ use crate::tensor::Signals;
 use crate::tensor::linalg::{self, Mat};
 
 /// λ / (ν s^(1−p)).
-const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 0.5).searched(0.15, 1.2);
-/// p. Cotter et al. recommend 0.8.
-const EXPONENT: Parameter = Parameter::fraction("exponent", 0.8).searched(0.2, 0.9);
+const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 0.45).searched(0.15, 1.2);
+/// p.
+const EXPONENT: Parameter = Parameter::fraction("exponent", 0.5).searched(0.2, 0.9);
 /// Rows whose norm falls below this share of ν leave for good.
 const PRUNE: f64 = 1e-2;
 

@@ -10,7 +10,7 @@ use crate::problem::{Estimate, Problem};
 use crate::tensor::Signals;
 
 /// The residual at which to stop, as a multiple of what noise alone would leave.
-const C_RESIDUAL: Parameter = Parameter::positive("c_residual", 1.2).searched(0.8, 2.5);
+const C_RESIDUAL: Parameter = Parameter::positive("c_residual", 1.4).searched(0.8, 2.5);
 
 /// Adds the pilot that correlates most with the residual until the residual is down to the noise,
 /// and solves least squares on those rows. The whole pursuit is one step.

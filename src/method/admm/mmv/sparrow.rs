@@ -14,7 +14,7 @@ use crate::tensor::Signals;
 use crate::tensor::linalg::{self, Mat};
 
 /// λ/ν.
-const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 0.4).searched(0.3, 2.0);
+const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 0.6).searched(0.25, 1.2);
 
 /// Minimises tr(Yᴴ (S diag(d) Sᴴ + λ I)⁻¹ Y) + Σ dₙ over d ≥ 0. Then dₙ = ‖xₙ‖ for the group lasso's
 /// solution X = diag(d) Sᴴ (S diag(d) Sᴴ + λ I)⁻¹ Y. A step minimises exactly over each dₙ in turn,

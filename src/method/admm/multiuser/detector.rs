@@ -11,14 +11,14 @@ use crate::method::admm::levels::{Constant, LAMBDA, Levels, RHO};
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Dimensions, Estimate, Problem};
-use crate::tensor::{host, row_energy, tensor};
+use crate::tensor::{host, tensor};
 
 /// λ/σ.
-const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 1.0).searched(0.5, 2.0);
+const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 1.0).searched(0.8, 2.0);
 /// ρ s/ν, for rows of one slot.
-const C_RHO: Parameter = Parameter::positive("c_rho", 0.6);
+const C_RHO: Parameter = Parameter::positive("c_rho", 1.2);
 /// The 7 of (12).
-const JUMP: Parameter = Parameter::positive("jump", 7.0).searched(7.0, 112.0);
+const JUMP: Parameter = Parameter::positive("jump", 7.0).searched(4.0, 64.0);
 /// Cα of (13).
 const C_ALPHA: Parameter = Parameter::positive("c_alpha", 0.1);
 /// The most that α/ρ may be. (13) divides by residuals that vanish, which would freeze the iterate.
@@ -57,6 +57,17 @@ pub(super) struct Search {
     /// `[T, slots, N]`.
     pub detected: Vec<bool>,
     pub iterations: usize,
+    /// The last step's thresholds, `[T, slots, 1, N]`, in the units of λ.
+    penalties: Tensor<4>,
+}
+
+impl Search {
+    /// Each user's energy, `[T, 1, 1, N]`, with the shrinkage of the non-zero symbols undone.
+    pub fn energies(&self) -> Tensor<4> {
+        let norms = self.iterate.norms();
+        let restored = self.penalties.clone() * norms.clone().sign() + norms;
+        restored.square().sum_dim(1)
+    }
 }
 
 /// What is known from an earlier slot.
@@ -79,12 +90,12 @@ impl Detector {
             setup.option("round_length", if design == Design::Sisd { 20 } else { 1 })?;
         ensure!(frame != Some(0), "frame must be at least 1 slot");
         ensure!(round_length > 0, "round_length must be at least 1");
-        // The best points of the grid search in the configs `noma/uncoded` and `noma/drift`.
+        // Values that serve at 0 dB with fixed users and, for single slots, with drifting ones.
         let (c_lambda, jump) = match design {
-            Design::Joint => (1.0, 7.0),
-            Design::Slotwise => (1.0, 7.0),
-            Design::Dynamic => (1.0, 7.0),
-            Design::Sisd => (1.0, 7.0),
+            Design::Joint => (1.3, 9.0),
+            Design::Slotwise => (1.3, 50.0),
+            Design::Dynamic => (1.4, 40.0),
+            Design::Sisd => (1.4, 8.0),
         };
         Ok(Self {
             lambda: Constant::choose(setup, C_LAMBDA.starting_at(c_lambda), LAMBDA)?,
@@ -111,6 +122,7 @@ impl Detector {
             alpha: Tensor::zeros([samples, slots, 1, 1], &device),
             detected: vec![false; samples * slots * devices],
             iterations: 0,
+            penalties: Tensor::zeros([samples, slots, 1, devices], &device),
             fidelity,
         }
     }
@@ -153,9 +165,11 @@ impl Detector {
                     + pull
             }
         };
-        let threshold = weights * (lambda / rho.clone());
+        let penalties = weights * lambda;
+        let threshold = penalties.clone() / rho.clone();
         let next = search.iterate.clone().step(&[&data], &mixing, threshold);
         let last = std::mem::replace(&mut search.iterate, next);
+        search.penalties = penalties;
         search.iterations += 1;
 
         let subcarriers = self.dimensions.pilot_length as f32;
@@ -179,10 +193,10 @@ impl Detector {
 
     /// Scores each user by its norm over all slots, relative to what noise alone would reach. At a
     /// high SNR the iteration's own error takes the place of the noise.
-    pub fn scored(&self, signal: Tensor<4>, levels: &Levels) -> Estimate {
+    pub fn scored(&self, signal: Tensor<4>, energies: Tensor<4>, levels: &Levels) -> Estimate {
         let whole = levels.for_columns(self.dimensions.columns);
         let unit = whole.noise.max_pair(whole.signal * 0.3);
-        Estimate::new(signal.clone()).with_score(row_energy(signal).sqrt() / unit)
+        Estimate::new(signal).with_score(energies.sqrt() / unit)
     }
 }
 
@@ -208,6 +222,6 @@ impl Iteration for Detector {
     }
 
     fn estimate(&self, (search, levels): &Self::State) -> Estimate {
-        self.scored(search.iterate.signal(), levels)
+        self.scored(search.iterate.signal(), search.energies(), levels)
     }
 }

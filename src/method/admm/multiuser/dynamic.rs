@@ -10,6 +10,7 @@ use crate::method::admm::levels::Levels;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Estimate, Problem};
+use crate::tensor::row_energy;
 
 /// Algorithm 1 on one slot after another. The users detected in a slot go unpenalised in the next.
 ///
@@ -29,6 +30,8 @@ pub(super) struct State {
     hint: Option<Hint>,
     /// The finished slots.
     signal: Tensor<4>,
+    /// Each user's energy in them.
+    energies: Tensor<4>,
     levels: Levels,
 }
 
@@ -60,6 +63,7 @@ impl Iteration for Dynamic {
             search: None,
             hint: None,
             signal: problem.zeros(),
+            energies: row_energy(problem.zeros()),
             levels: Levels::new(problem)?.for_columns(1),
         })
     }
@@ -80,6 +84,7 @@ impl Iteration for Dynamic {
             let [samples, _, parts, users] = symbols.dims();
             let place = [0..samples, slot..slot + 1, 0..parts, 0..users];
             state.signal = state.signal.slice_assign(place, symbols.clone());
+            state.energies = state.energies + search.energies();
             state.hint = Some(Hint {
                 users: search.detected,
                 anchor: (self.anchor > 0.0).then_some((symbols, self.anchor)),
@@ -89,6 +94,7 @@ impl Iteration for Dynamic {
     }
 
     fn estimate(&self, state: &State) -> Estimate {
-        self.detector.scored(state.signal.clone(), &state.levels)
+        self.detector
+            .scored(state.signal.clone(), state.energies.clone(), &state.levels)
     }
 }

@@ -15,7 +15,7 @@ pub(crate) fn methods() -> Vec<Method> {
     let tuned = |method: Method, layers: usize| {
         method
             .with_default("layers", layers)
-            .with_default("search.samples", 32)
+            .with_default("search.samples", 64)
             .with_default("detection_threshold", 1.25)
     };
     let detector = |name, summary, design, layers| {

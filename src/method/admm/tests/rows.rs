@@ -56,8 +56,9 @@ fn the_iterates_are_those_of_the_printed_algorithms() {
     let tables = json!({
         "irw-admm": table(json!({})),
         "map-admm": table(json!({ "beta": 0.02 })),
-        "irw-unrolled": table(json!({ "base": "irw-admm", "fit": "train" })),
-        "map-unrolled": table(json!({ "base": "map-admm", "fit": "train", "beta": 0.02 })),
+        "irw-unrolled": table(json!({ "base": "irw-admm", "fit": "train", "gain": 1, "lead": 1, "memory": 1e-9 })),
+        "map-unrolled": table(json!({ "base": "map-admm", "fit": "train", "beta": 0.02,
+            "gain": 1, "lead": 1, "memory": 1e-9, "prior_gain": 1 })),
     });
     // Two paths give covariances of rank 2, and 8 devices a matrix without full row rank.
     for changes in [json!({}), json!({ "paths": 2 }), json!({ "devices": 8 })] {
@@ -88,7 +89,7 @@ fn optimality(s: &Mat, y: &Mat, x: &Mat, lambda: f64) -> (f64, f64) {
 #[test]
 fn four_solvers_reach_the_group_lasso_optimum() {
     let tables = json!({
-        "sparrow": { "lambda": 0.2, "layers": 150 },
+        "sparrow": { "lambda": 0.2, "layers": 150, "tolerance": 0 },
         "admm": { "lambda": 0.2, "rho": 0.4, "layers": 600 },
         "fista-gs": { "lambda": 0.2, "layers": 1500 },
         "f-adm": { "lambda": 0.2, "layers": 1000 },
@@ -148,7 +149,7 @@ fn nmse_db(batch: &Batch, solution: &Solution) -> f64 {
 #[test]
 fn on_an_easy_problem_the_solvers_meet_their_oracles() {
     let tables = json!({
-        "oracle-ls": {}, "somp": {}, "irw-admm": {}, "m-focuss": {},
+        "oracle-ls": {}, "somp": {}, "irw-admm": {}, "m-focuss": { "c_lambda": 0.2 },
         "settling": { "base": "irw-admm", "round_length": 30, "round_tolerance": 0.03 },
         "oracle-joint-mmse": {}, "map-admm-mmse": {}, "t-sbl": {},
         "em": { "base": "t-sbl", "update": "em", "layers": 150 },
