@@ -124,6 +124,19 @@ fn from_toml(value: toml::Value) -> Value {
     }
 }
 
+/// Turns `1e3` and `40.0` into integers, which every numeric key accepts.
+fn with_whole_numbers(value: Value) -> Value {
+    match value {
+        Value::Number(number) => match number.as_f64().filter(|n| number.is_f64() && n.fract() == 0.0 && n.abs() < 1e15) {
+            Some(whole) => (whole as i64).into(),
+            None => number.into(),
+        },
+        Value::Array(items) => items.into_iter().map(with_whole_numbers).collect(),
+        Value::Object(table) => Value::Object(table.into_iter().map(|(key, value)| (key, with_whole_numbers(value))).collect()),
+        other => other,
+    }
+}
+
 /// A TOML value, or else a bare word or a bracketed list of them, which spares quotes in a shell.
 fn loose_value(text: &str) -> Value {
     let text = text.trim();
@@ -193,7 +206,7 @@ impl Config {
                 .map_err(|error| Error::input(error.to_string().trim_end()))?;
             from_toml(toml::Value::Table(table))
         };
-        Ok(Self::from_tree("config", tree))
+        Ok(Self::from_tree("config", with_whole_numbers(tree)))
     }
 
     pub(crate) fn from_tree(source: &str, tree: Value) -> Self {
@@ -219,7 +232,7 @@ impl Config {
         assignments.iter().try_fold(self, |config, assignment| {
             match assignment.split_once('=') {
                 Some((key, value)) if key.split('.').count() <= 16 => {
-                    Ok(config.set(key.trim(), loose_value(value)))
+                    Ok(config.set(key.trim(), with_whole_numbers(loose_value(value))))
                 }
                 _ => Err(Error::input(format!(
                     "--set {assignment}: write key=value, as in --set scenario.snr_db=20"

@@ -3,6 +3,8 @@
 // Indexed loops over constant ranges unroll into registers, where iterators often do not.
 #![allow(clippy::needless_range_loop)]
 
+#[cfg(test)]
+pub(crate) mod allocations;
 mod extension;
 pub(crate) mod fourier;
 mod gather;
