@@ -10,7 +10,6 @@
 //!
 //! Signals are Burn tensors of shape `[T, M, P, rows]`: T samples of M columns, with P = 1 for
 //! real data and P = 2 (real part, imaginary part) for complex data. X has N rows and Y has L.
-#![allow(dead_code, unused_imports, unused_macros)]
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 

@@ -127,12 +127,20 @@ fn from_toml(value: toml::Value) -> Value {
 /// Turns `1e3` and `40.0` into integers, which every numeric key accepts.
 fn with_whole_numbers(value: Value) -> Value {
     match value {
-        Value::Number(number) => match number.as_f64().filter(|n| number.is_f64() && n.fract() == 0.0 && n.abs() < 1e15) {
+        Value::Number(number) => match number
+            .as_f64()
+            .filter(|n| number.is_f64() && n.fract() == 0.0 && n.abs() < 1e15)
+        {
             Some(whole) => (whole as i64).into(),
             None => number.into(),
         },
         Value::Array(items) => items.into_iter().map(with_whole_numbers).collect(),
-        Value::Object(table) => Value::Object(table.into_iter().map(|(key, value)| (key, with_whole_numbers(value))).collect()),
+        Value::Object(table) => Value::Object(
+            table
+                .into_iter()
+                .map(|(key, value)| (key, with_whole_numbers(value)))
+                .collect(),
+        ),
         other => other,
     }
 }

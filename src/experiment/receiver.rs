@@ -166,10 +166,16 @@ mod tests {
     #[test]
     fn only_the_first_call_allocates() {
         let workbench = Workbench::new();
-        let model = Model::load(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/model-v1.safetensors")).unwrap();
+        let model = Model::load(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/tests/fixtures/model-v1.safetensors"
+        ))
+        .unwrap();
         let config = model.config().set("scenario.activity", [0.01, 1.0]);
         let arrays = workbench.generate(&config, 50).unwrap();
-        let Values::C32(y) = arrays[1].1.values() else { panic!("Y is complex") };
+        let Values::C32(y) = arrays[1].1.values() else {
+            panic!("Y is complex")
+        };
         let (mut receiver, mut x) = (workbench.receiver(&model).unwrap(), [Complex32::ZERO; 24]);
         let mut solve = |y: &[Complex32]| assert_eq!(receiver.solve(y, &mut x).unwrap().len(), 12);
         assert!(allocations::count(|| solve(&[Complex32::ZERO; 14])) > 0);

@@ -192,6 +192,17 @@ impl Workbench {
     /// Runs a comparison at every point of the config's `[sweep]`. Finished points are kept in
     /// `folder`, so a sweep that was killed continues. A point that fails costs no other; see
     /// [`Results::failures`].
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// let config = proxfold::Config::parse(
+    ///     r#"methods = ["oracle-mmse"]
+    ///        evaluate.samples = 64
+    ///        sweep.axis = [{ key = "scenario.snr_db", values = [10, 20] }]"#,
+    /// )?;
+    /// println!("{}", proxfold::Workbench::new().sweep(&config, &folder)?);
+    /// # Ok::<(), proxfold::Error>(())
+    /// ```
     pub fn sweep(&self, config: &Config, folder: impl AsRef<Path>) -> Result<Results> {
         self.sweep_shard(config, folder.as_ref(), None)
     }

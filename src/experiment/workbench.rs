@@ -99,6 +99,15 @@ impl Workbench {
     /// `folder` and reused by later calls whose settings match. [`Results::write`] makes the report.
     ///
     /// A method that fails costs no other; see [`Results::failures`].
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// let config = proxfold::Config::load("small")?.set("methods", ["lpgm-at", "oracle-mmse"]);
+    /// let results = proxfold::Workbench::new().compare(&config, &folder)?;
+    /// results.write(&folder)?;
+    /// assert!(results.failures().is_empty() && folder.path().join("report.html").exists());
+    /// # Ok::<(), proxfold::Error>(())
+    /// ```
     pub fn compare(&self, config: &Config, folder: impl AsRef<Path>) -> Result<Results> {
         let mut study = Study::new(self, config, None)?;
         study.layout.evaluate.by_layer.get_or_insert(true);
@@ -205,6 +214,13 @@ impl Workbench {
     }
 
     /// Writes a model's weights in the format that the extension names, and returns the files written.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// let model = proxfold::Model::load("models/alpgm-mm.safetensors")?;
+    /// proxfold::Workbench::new().export(&model, folder.path().join("alpgm-mm.onnx"))?;
+    /// # Ok::<(), proxfold::Error>(())
+    /// ```
     pub fn export(&self, model: &Model, path: impl AsRef<Path>) -> Result<Vec<std::path::PathBuf>> {
         crate::export::write(model, &self.solver_of(model)?, path.as_ref())
     }

@@ -48,7 +48,6 @@ pub(crate) struct Solver {
     pub network: Network,
     /// The score above which a device counts as active.
     pub detection_threshold: Option<f32>,
-    pub scale_free: bool,
     pub refit: bool,
     pub tolerance: Option<f32>,
     body: Body,
@@ -176,7 +175,6 @@ impl Solver {
             name: entry.name.clone(),
             network: Network::uniform(&raw, &matrices, layers, setup.runtime.device()),
             detection_threshold: detection_threshold.map(|value| value as f32),
-            scale_free: method.scale_free,
             tolerance: tolerance.map(|value| value as f32),
             label,
             options,

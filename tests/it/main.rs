@@ -1,5 +1,4 @@
 //! Tests of the `proxfold` binary. They share one executable, because each link of Burn is slow.
-#![allow(dead_code)]
 
 mod common;
 

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
-use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients};
+use super::rule::{
+    C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients, adaptive_constants,
+};
 use super::{MOMENTUM, Rule, STEP, THRESHOLD, Weights};
 use crate::Result;
 use crate::error::ensure;
@@ -123,7 +125,13 @@ impl ProximalGradient {
 
     fn declare(&self, setup: &Setup) -> Result<Vec<Parameter>> {
         let mut parameters = match self.design.rule {
-            Rule::Adaptive => return Ok(vec![C_THRESHOLD, C_MOMENTUM, C_CONCAVITY]),
+            Rule::Adaptive => {
+                let apart = matches!(self.shrinkage(), Some((Grouping::Part, _)));
+                let dimensions = setup.dimensions();
+                return Ok(adaptive_constants(
+                    dimensions.devices * if apart { dimensions.parts } else { 1 },
+                ));
+            }
             Rule::Classical { lambda, step } => vec![lambda, step],
             Rule::PerLayer => {
                 let step = match self.design.weights {

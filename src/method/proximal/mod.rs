@@ -10,7 +10,7 @@ mod weights;
 
 pub use iteration::ProximalGradient;
 pub(crate) use iteration::{Design, Momentum};
-pub(crate) use rule::{CONCAVITY_CAP, LAMBDA, MOMENTUM, RELATIVE_STEP, Rule, STEP, THRESHOLD};
+pub(crate) use rule::{CONCAVITY_CAP, MOMENTUM, RELATIVE_STEP, Rule, STEP, THRESHOLD};
 pub(crate) use weights::Weights;
 
 use super::{Method, Setup};

@@ -15,20 +15,34 @@ pub(crate) const THRESHOLD: Parameter = Parameter::positive("threshold", 1.0)
 /// β, or under Nesterov's rule a factor on FISTA's sequence.
 pub(crate) const MOMENTUM: Parameter = Parameter::real("momentum", 0.0);
 /// λ, the weight of the penalty against ½‖Y − S X‖².
-pub(crate) const LAMBDA: Parameter = Parameter::positive("lambda", 0.1)
+const LAMBDA: Parameter = Parameter::positive("lambda", 0.1)
     .in_signal_units()
     .searched(0.01, 1.0);
 /// γ‖S‖². ISTA converges below 2 and FISTA up to 1.
 pub(crate) const RELATIVE_STEP: Parameter = Parameter::positive("step", 1.0).searched(0.6, 1.9);
 /// cθ of (29).
 pub(super) const C_THRESHOLD: Parameter =
-    Parameter::positive("c_threshold", 0.008).searched(0.003, 0.02);
+    Parameter::positive("c_threshold", 0.016).searched(0.003, 0.02);
 /// cβ of (31).
 pub(super) const C_MOMENTUM: Parameter =
     Parameter::positive("c_momentum", 0.001).searched(0.0003, 0.01);
 /// cη of (32).
 pub(super) const C_CONCAVITY: Parameter =
     Parameter::positive("c_concavity", 0.1).searched(0.02, 0.5);
+
+/// The three constants above suit 250 groups. Each multiplies a sum over the groups, so its default
+/// and its range fall with their number.
+pub(super) fn adaptive_constants(groups: usize) -> Vec<Parameter> {
+    let factor = 250.0 / groups as f64;
+    let scaled = |constant: Parameter| Parameter {
+        initial: constant.initial * factor,
+        search: constant
+            .search
+            .map(|(low, high)| (low * factor, high * factor)),
+        ..constant
+    };
+    [C_THRESHOLD, C_MOMENTUM, C_CONCAVITY].map(scaled).to_vec()
+}
 
 /// (32) gives 2θη = 2 / (cη × support size), which passes 1 on small supports, so it is capped here.
 pub(crate) const CONCAVITY_CAP: f32 = 0.9;
