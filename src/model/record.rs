@@ -37,7 +37,7 @@ pub(crate) struct GridPoint {
     pub values: Vec<f64>,
     /// Whether it lies on the coarse lattice and not in a refinement.
     pub coarse: bool,
-    /// The objective on validation samples, in dB; absent where the solver diverged.
+    /// The objective on validation samples, in dB; absent where the solver diverged or a limit was passed.
     pub score_db: Option<f64>,
     /// The objective on harder copies of those samples, measured where a tie was to be broken.
     pub stressed_db: Option<f64>,

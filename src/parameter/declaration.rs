@@ -68,6 +68,8 @@ pub struct Parameter {
     pub(crate) initial: f64,
     pub(crate) decay: f64,
     pub(crate) search: Option<(f64, f64)>,
+    /// The search never goes above this.
+    pub(crate) limit: f64,
     pub(crate) signal_units: bool,
 }
 
@@ -79,6 +81,7 @@ impl Parameter {
             initial,
             decay: 1.0,
             search: None,
+            limit: f64::INFINITY,
             signal_units: false,
         }
     }
@@ -121,6 +124,13 @@ impl Parameter {
             search: Some((low, high)),
             ..self
         }
+    }
+
+    /// The search stays at or below `limit`, such as the step beyond which convergence is not
+    /// assured. A larger value can win on the validation samples and then diverge on a rare one.
+    #[must_use]
+    pub const fn at_most(self, limit: f64) -> Self {
+        Self { limit, ..self }
     }
 
     /// The parameter scales with the signal, as a threshold does. Values in configs and exports

@@ -232,8 +232,17 @@ pub(super) fn run(
     let harder = stress::harder_copies(&plain, job.seed);
     let metric = job.scenario.objective();
     let objective = |position: &Position, stressed: bool| {
+        let raw = raw_at(position);
+        if solver
+            .parameters
+            .iter()
+            .zip(&raw)
+            .any(|(p, &raw)| p.search.is_some() && p.domain.value(raw) > p.limit)
+        {
+            return Ok(None);
+        }
         let mut candidate = solver.clone();
-        candidate.network = solver.uniform_network(&raw_at(position), solver.layers());
+        candidate.network = solver.uniform_network(&raw, solver.layers());
         let sets: Vec<Vec<&Batch>> = if stressed {
             harder.iter().map(|set| set.iter().collect()).collect()
         } else {

@@ -87,7 +87,7 @@ impl ProximalGradient {
     /// `lambda` and `step` (in units of 1/‖S‖²).
     pub fn classical(setup: &mut Setup, penalty: impl Penalty) -> Result<Self> {
         let design = Design {
-            rule: Rule::CLASSICAL,
+            rule: Rule::classical(Momentum::Nesterov),
             weights: Weights::Adjoint,
             momentum: Momentum::Nesterov,
         };

@@ -51,7 +51,7 @@ pub(super) fn methods() -> Vec<Method> {
     };
     let classical = |name, summary, mcp, momentum| {
         Method::solver(name, summary, move |setup| {
-            grouped(setup, mcp, Rule::CLASSICAL, Adjoint, momentum)
+            grouped(setup, mcp, Rule::classical(momentum), Adjoint, momentum)
         })
     };
     vec![

@@ -18,7 +18,7 @@ pub(crate) const MOMENTUM: Parameter = Parameter::real("momentum", 0.0);
 const LAMBDA: Parameter = Parameter::positive("lambda", 0.1)
     .in_signal_units()
     .searched(0.01, 1.0);
-/// γ‖S‖². ISTA converges below 2 and FISTA up to 1.
+/// γ‖S‖².
 pub(crate) const RELATIVE_STEP: Parameter = Parameter::positive("step", 1.0).searched(0.6, 1.9);
 /// cθ of (29).
 pub(super) const C_THRESHOLD: Parameter =
@@ -66,10 +66,18 @@ pub(crate) struct Coefficients {
 }
 
 impl Rule {
-    pub const CLASSICAL: Self = Self::Classical {
-        lambda: LAMBDA,
-        step: RELATIVE_STEP,
-    };
+    /// Beyond these steps the iteration is unstable along the strongest direction of S.
+    pub fn classical(momentum: Momentum) -> Self {
+        let limit = if momentum == Momentum::Nesterov {
+            4.0 / 3.0
+        } else {
+            1.99
+        };
+        Self::Classical {
+            lambda: LAMBDA,
+            step: RELATIVE_STEP.at_most(limit),
+        }
+    }
 }
 
 impl Momentum {
