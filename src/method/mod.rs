@@ -2,8 +2,10 @@
 
 mod admm;
 pub(crate) mod amp;
+mod host;
 mod iteration;
 mod learned;
+mod mmv;
 mod oracle;
 pub(crate) mod proximal;
 pub(crate) mod refit;

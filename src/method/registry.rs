@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::iteration::Algorithm;
-use super::{Iteration, Oracle, Setup, admm, amp, learned, oracle, proximal, subspace, vamp};
+use super::{Iteration, Oracle, Setup, admm, amp, learned, mmv, oracle, proximal, subspace, vamp};
 use crate::{Error, Result, settings};
 
 /// Where a method's parameters come from.
@@ -161,6 +161,7 @@ impl Default for Registry {
             amp::methods,
             learned::methods,
             admm::methods,
+mmv::methods,
             subspace::methods,
             oracle::methods,
         ];

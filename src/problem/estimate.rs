@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 
 use super::Problem;
-use crate::tensor::{Signals, host, sample_energy};
+use crate::tensor::{Signals, host, row_energy, sample_energy};
 
 /// A method's estimate of X, with what it believes about each device's activity.
 #[derive(Debug, Clone)]
@@ -39,11 +39,21 @@ impl Estimate {
     pub fn with_score(self, score: Tensor<4>) -> Self {
         Self {
             score: Some(score),
-            is_probability: false,
-            ..self
-        }
+            is_probability: false, ..self }
+    }
+
+    /// Marks the samples whose residual has far more energy than a blind guess's, both
+    /// `[T, 1, 1, 1]`. A bounded denoiser keeps X finite however wildly an iteration swings, so X
+    /// itself does not tell. The mark is an infinite score, which leaves X finite for training.
+    pub(crate) fn diverged_beyond(self, residual: Tensor<4>, blind: Tensor<4>) -> Self {
+        let mark = residual.zeros_like().mask_fill(residual.greater(blind * LOST), f32::INFINITY);
+        let score = self.score.unwrap_or_else(|| row_energy(self.signal.clone()).sqrt());
+        Self { score: Some(score + mark), ..self }
     }
 }
+
+/// A residual with this many times the energy of a blind guess's has diverged.
+const LOST: f64 = 4.0;
 
 /// An estimate on the host, with its activity decisions.
 #[derive(Debug, Clone)]

@@ -5,7 +5,7 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 use num_complex::Complex64;
 
-use super::blocks::explicit;
+use crate::method::host::blocks::explicit;
 use crate::Result;
 use crate::problem::{Operator, Problem};
 use crate::tensor::{Matrix, linalg, tensor};

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::blocks::{self, Block};
+use crate::method::host::blocks::{self, Block};
 use super::constants::Variant;
-use super::gaussian::{Gaussian, covariances};
-use super::levels::Levels;
+use crate::method::host::gaussian::{Gaussian, covariances};
+use crate::method::host::levels::Levels;
 use super::rows::{self, RowAdmm};
 use crate::Result;
 use crate::error::ensure;

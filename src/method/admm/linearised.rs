@@ -3,7 +3,7 @@
 
 use burn::tensor::Tensor;
 
-use super::levels::{Constant, LAMBDA, Levels};
+use crate::method::host::levels::{Constant, LAMBDA, Levels};
 use crate::Result;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};

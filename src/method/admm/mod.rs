@@ -1,17 +1,12 @@
-//! The alternating direction method of multipliers, and the solvers compared with it.
+//! The alternating direction method of multipliers, for access and for multi-user detection.
 
-pub(crate) mod blocks;
 mod constants;
 mod fidelity;
-pub(crate) mod gaussian;
 mod iterate;
 mod joint;
-pub(crate) mod levels;
 mod linearised;
 mod mahalanobis;
-mod mmv;
 mod multiuser;
-pub(crate) mod pursuit;
 mod rows;
 #[cfg(test)]
 mod tests;
@@ -78,7 +73,6 @@ pub(super) fn methods() -> Vec<Method> {
         )
         .with_default("label", "Oracle joint MMSE"),
     ];
-    methods.extend(mmv::methods());
     methods.extend(multiuser::methods());
     methods
 }

@@ -9,7 +9,7 @@ use burn::tensor::Tensor;
 use super::constants::{BETA, Constants, EPSILON, GAIN, LEAD, MEMORY, PRIOR_GAIN, Variant};
 use super::fidelity::Fidelity;
 use super::iterate::{Correction, Groups, Iterate, Mixing};
-use super::levels::{Constant, LAMBDA, Levels, RHO};
+use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use super::mahalanobis::Mahalanobis;
 use crate::Result;
 use crate::error::ensure;

@@ -10,7 +10,7 @@ use crate::method::{Iteration, NamedMatrix};
 use crate::parameter::{Layer, Parameter, Schedule};
 use crate::penalty::{Denoised, Denoiser};
 use crate::problem::{Estimate, Problem};
-use crate::tensor::{Matrix, host, row_energy, sample_energy};
+use crate::tensor::{Matrix, host, sample_energy};
 
 /// γ.
 const STEP: Parameter = Parameter::positive("step", 1.0);
@@ -21,9 +21,7 @@ const ONSAGER: Parameter = Parameter::real("onsager", 1.0);
 /// ρ, the share of the last messages that the next ones keep.
 pub(super) const DAMPING: Parameter = Parameter::real("damping", 0.0);
 
-/// An estimate whose residual has this many times the energy of a blind guess's has diverged. A
-/// bounded denoiser keeps X finite however wildly the iteration swings, so X itself does not tell.
-const LOST: f64 = 4.0;
+
 
 /// Where τ², the variance of the noise in R, comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -75,8 +73,8 @@ pub(super) struct State {
     signal: Tensor<4>,
     residual: Tensor<4>,
     probability: Option<Tensor<4>>,
-    /// The energy of the residual beyond which a sample has diverged, `[T, 1, 1, 1]`.
-    limit: Tensor<4>,
+    /// The energy of a blind guess's residual, `[T, 1, 1, 1]`.
+    blind: Tensor<4>,
 }
 
 /// ρ `old` + (1 − ρ) `new`.
@@ -149,7 +147,7 @@ impl Iteration for Amp {
         };
         let expected = spread * (columns * parts * rows) as f64;
         Ok(State {
-            limit: sample_energy(residual.clone()).max_pair(expected) * LOST,
+            blind: sample_energy(residual.clone()).max_pair(expected),
             point: mean.clone(),
             point_residual: residual.clone(),
             corrected: residual.clone(),
@@ -205,18 +203,11 @@ impl Iteration for Amp {
         }
     }
 
-    /// An infinite score marks a sample as diverged, and leaves X finite for training.
     fn estimate(&self, state: &State) -> Estimate {
-        let energy = sample_energy(state.residual.clone().without_autodiff());
-        let mark = energy
-            .zeros_like()
-            .mask_fill(energy.greater(state.limit.clone()), f32::INFINITY);
-        let estimate = Estimate::new(state.signal.clone());
-        match &state.probability {
-            Some(probability) => estimate.with_probability(probability.clone() + mark),
-            None => estimate.with_score(row_energy(state.signal.clone()).sqrt() + mark),
-        }
-    }
+    let estimate = Estimate::new(state.signal.clone());
+    let estimate = state.probability.iter().cloned().fold(estimate, Estimate::with_probability);
+    estimate.diverged_beyond(sample_energy(state.residual.clone().without_autodiff()), state.blind.clone())
+}
 
     fn learned_matrices(&self) -> Vec<NamedMatrix> {
         match &self.filter {

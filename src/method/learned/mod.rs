@@ -1,6 +1,5 @@
-//! Baselines from the wider literature: the LISTA family, and covariance-based detection.
+//! The LISTA family.
 
-mod covariance;
 mod lista;
 #[cfg(test)]
 mod tests;
@@ -13,7 +12,6 @@ use crate::Result;
 use crate::error::ensure;
 use crate::penalty::GroupLasso;
 use crate::penalty::statistical::SupportSelection;
-use covariance::CovarianceMl;
 use lista::{Coupling, Lista};
 
 /// The defaults are those of Liu, Chen, Wang and Yin for a tenth of the rows active.
@@ -61,14 +59,5 @@ pub(super) fn methods() -> Vec<Method> {
             "Unrolled soft thresholding with analytic weights and support selection",
             alista,
         ),
-        Method::solver(
-            "covariance-ml",
-            "Activity detection from the sample covariance, by coordinate descent",
-            CovarianceMl::new,
-        )
-        .with_default("layers", 15)
-        .with_default("tolerance", 1e-3)
-        .with_default("detection_threshold", 0.1)
-        .with_default("label", "Covariance ML"),
     ]
 }

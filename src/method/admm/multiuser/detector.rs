@@ -7,7 +7,7 @@ use crate::Result;
 use crate::error::ensure;
 use crate::method::admm::fidelity::Fidelity;
 use crate::method::admm::iterate::{Groups, Iterate, Mixing};
-use crate::method::admm::levels::{Constant, LAMBDA, Levels, RHO};
+use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Dimensions, Estimate, Problem};

@@ -6,7 +6,7 @@ use super::detector::{Design, Detector, Hint, Search};
 use crate::Result;
 use crate::error::ensure;
 use crate::method::admm::fidelity::Fidelity;
-use crate::method::admm::levels::Levels;
+use crate::method::host::levels::Levels;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Estimate, Problem};

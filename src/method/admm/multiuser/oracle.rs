@@ -4,7 +4,7 @@ use num_complex::Complex64;
 
 use crate::Result;
 use crate::method::Oracle;
-use crate::method::admm::blocks::Block;
+use crate::method::host::blocks::Block;
 use crate::problem::{Batch, Estimate};
 use crate::tensor::{Signals, linalg};
 

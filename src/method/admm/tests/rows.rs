@@ -1,7 +1,7 @@
 use burn::tensor::Tensor;
 
 use super::*;
-use crate::method::admm::levels::Levels;
+use crate::method::host::levels::Levels;
 use crate::method::refit;
 use crate::parameter::Network;
 use crate::problem::metric::NMSE;

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::error::ensure;
-use crate::method::admm::blocks::{self, Block};
-use crate::method::admm::gaussian::{self, Gaussian};
-use crate::method::admm::levels::Levels;
+use crate::method::host::blocks::{self, Block};
+use crate::method::host::gaussian::{self, Gaussian};
+use crate::method::host::levels::Levels;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Covariances, Estimate, Problem};

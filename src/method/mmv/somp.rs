@@ -1,9 +1,9 @@
 //! Simultaneous orthogonal matching pursuit (Tropp, Gilbert and Strauss, 2006).
 
 use crate::Result;
-use crate::method::admm::blocks::{self, Block};
-use crate::method::admm::levels::Levels;
-use crate::method::admm::pursuit::{Choice, Pursuit};
+use crate::method::host::blocks::{self, Block};
+use crate::method::host::levels::Levels;
+use crate::method::host::pursuit::{Choice, Pursuit};
 use crate::method::{Iteration, Setup, refit};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Estimate, Problem};

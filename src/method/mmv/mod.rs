@@ -1,6 +1,7 @@
 //! Classical solvers for jointly sparse rows. Each is sequential or factorises a matrix per sample,
 //! so it takes and returns Burn tensors but works on the host, in double precision.
 
+mod covariance;
 mod focuss;
 mod sbl;
 mod somp;
@@ -8,7 +9,7 @@ mod sparrow;
 
 use crate::method::Method;
 
-pub(crate) fn methods() -> Vec<Method> {
+pub(super) fn methods() -> Vec<Method> {
     let tuned = |method: Method, layers: usize, threshold: f64| {
         method
             .with_default("layers", layers)
@@ -36,5 +37,14 @@ pub(crate) fn methods() -> Vec<Method> {
         )
         .with_default("tolerance", 1e-3)
         .scale_free(),
+        Method::solver(
+            "covariance-ml",
+            "Activity detection from the sample covariance, by coordinate descent",
+            covariance::CovarianceMl::new,
+        )
+        .with_default("layers", 15)
+        .with_default("tolerance", 1e-3)
+        .with_default("detection_threshold", 0.1)
+        .with_default("label", "Covariance ML"),
     ]
 }

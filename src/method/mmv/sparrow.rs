@@ -4,9 +4,9 @@
 use num_complex::Complex64;
 
 use crate::Result;
-use crate::method::admm::blocks::{self, Block};
-use crate::method::admm::levels::{Constant, LAMBDA, Levels};
-use crate::method::admm::pursuit::{dot, subtract};
+use crate::method::host::blocks::{self, Block};
+use crate::method::host::levels::{Constant, LAMBDA, Levels};
+use crate::method::host::pursuit::{dot, subtract};
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Estimate, Problem};

@@ -3,8 +3,8 @@
 
 use crate::Result;
 use crate::error::ensure;
-use crate::method::admm::blocks::{self, Block};
-use crate::method::admm::levels::Levels;
+use crate::method::host::blocks::{self, Block};
+use crate::method::host::levels::Levels;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Estimate, Problem};
