@@ -6,16 +6,10 @@ use std::{env, fs, io};
 fn collect(folder: &Path, prefix: &str, found: &mut Vec<(String, PathBuf)>) -> io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let path = entry?.path();
-        let name = format!(
-            "{prefix}{}",
-            path.file_stem().unwrap_or_default().to_string_lossy()
-        );
+        let name = format!("{prefix}{}", path.file_stem().unwrap_or_default().to_string_lossy());
         if path.is_dir() {
             collect(&path, &format!("{name}/"), found)?;
-        } else if path
-            .extension()
-            .is_some_and(|extension| extension == "toml")
-        {
+        } else if path.extension().is_some_and(|extension| extension == "toml") {
             found.push((name, path));
         }
     }

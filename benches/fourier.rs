@@ -41,9 +41,7 @@ fn iteration(antennas: usize) -> Outcome<[f64; 2]> {
         .set("scenario.array.antennas", antennas)
         .set("method.fft.layers", ITERATIONS)
         .set("method.dense.layers", ITERATIONS);
-    let results = Workbench::new()
-        .compare(&config, tempfile::tempdir()?)?
-        .to_json();
+    let results = Workbench::new().compare(&config, tempfile::tempdir()?)?.to_json();
     let time = |at: usize| number(&results["points"][0]["outcomes"][at]["seconds_per_sample"]);
     Ok([time(0)?, time(1)?].map(|seconds| seconds / ITERATIONS as f64))
 }
@@ -64,10 +62,7 @@ fn tracking(antennas: usize) -> Outcome<[f64; 2]> {
         return Err(String::from_utf8_lossy(&output.stderr).into());
     }
     let run = &serde_json::from_slice::<Value>(&output.stdout)?["runs"][0];
-    Ok([
-        number(&run["seconds_per_snapshot"])?,
-        number(&run["seconds_per_estimate"])?,
-    ])
+    Ok([number(&run["seconds_per_snapshot"])?, number(&run["seconds_per_estimate"])?])
 }
 
 fn main() -> Outcome<()> {
@@ -75,9 +70,7 @@ fn main() -> Outcome<()> {
     println!("T = 100, G = 2M, m = M/4; milliseconds");
     println!("    M  FFT iteration  dense iteration  ratio  tracked snapshot  simplified estimate");
     for antennas in SIZES {
-        let [fft, dense] = pool
-            .install(|| least(|| iteration(antennas)))?
-            .map(|s| s * 1e3);
+        let [fft, dense] = pool.install(|| least(|| iteration(antennas)))?.map(|s| s * 1e3);
         let [snapshot, estimate] = least(|| tracking(antennas))?.map(|s| s * 1e3);
         let ratio = dense / fft;
         println!("{antennas:5}{fft:15.3}{dense:17.3}{ratio:7.1}{snapshot:18.3}{estimate:21.3}");

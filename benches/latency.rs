@@ -7,19 +7,11 @@ use std::time::Instant;
 use proxfold::{Complex32, Model, Result, Values, Workbench};
 
 fn main() -> Result<()> {
-    rayon::ThreadPoolBuilder::new()
-        .num_threads(1)
-        .build_global()
-        .expect("no pool exists yet");
-    let (workbench, model) = (
-        Workbench::new(),
-        Model::load("models/alpgm-mm.safetensors")?,
-    );
+    rayon::ThreadPoolBuilder::new().num_threads(1).build_global().expect("no pool exists yet");
+    let (workbench, model) = (Workbench::new(), Model::load("models/alpgm-mm.safetensors")?);
     let arrays = workbench.generate(&model.config(), 2048)?;
-    let Some(Values::C32(measurements)) = arrays
-        .iter()
-        .find(|(name, _)| *name == "Y")
-        .map(|(_, y)| y.values())
+    let Some(Values::C32(measurements)) =
+        arrays.iter().find(|(name, _)| *name == "Y").map(|(_, y)| y.values())
     else {
         panic!("the reference scenario is complex");
     };
@@ -36,22 +28,13 @@ fn main() -> Result<()> {
         }
         let results = workbench.evaluate(&model, &model.config())?.to_json();
         batched.extend(
-            results["points"][0]["outcomes"][0]["seconds_per_sample"]
-                .as_f64()
-                .map(|seconds| 1e6 * seconds),
+            results["points"][0]["outcomes"][0]["seconds_per_sample"].as_f64().map(|seconds| 1e6 * seconds),
         );
     }
     times.sort_by(f64::total_cmp);
     batched.sort_by(f64::total_cmp);
-    let (median, tail, batched) = (
-        times[times.len() / 2],
-        times[times.len() * 99 / 100],
-        batched[2],
-    );
+    let (median, tail, batched) = (times[times.len() / 2], times[times.len() * 99 / 100], batched[2]);
     println!("one sample: median {median:.1} µs, 99th percentile {tail:.1} µs");
-    println!(
-        "batched: {batched:.1} µs per sample; one sample takes {:.2}× that",
-        median / batched
-    );
+    println!("batched: {batched:.1} µs per sample; one sample takes {:.2}× that", median / batched);
     Ok(())
 }

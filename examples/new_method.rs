@@ -10,9 +10,7 @@ use proxfold::{
 };
 
 const STEP: Parameter = Parameter::positive("step", 0.3);
-const THRESHOLD: Parameter = Parameter::positive("threshold", 0.4)
-    .in_signal_units()
-    .decaying(0.75);
+const THRESHOLD: Parameter = Parameter::positive("threshold", 0.4).in_signal_units().decaying(0.75);
 const MEMORY: Parameter = Parameter::real("memory", 0.0);
 
 /// Shrinkage of a filtered residual, as in AMP but with a learned weight in place of Onsager's:
@@ -35,19 +33,13 @@ impl Iteration for ResidualMemory {
     }
 
     fn start(&self, problem: &Problem) -> Result<State> {
-        Ok(State {
-            signal: problem.zeros(),
-            residual: problem.measurements().zeros_like(),
-        })
+        Ok(State { signal: problem.zeros(), residual: problem.measurements().zeros_like() })
     }
 
     fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
         let residual = problem.residual(state.signal.clone()) + state.residual * layer.get(&MEMORY);
         let moved = state.signal + problem.operator().adjoint(residual.clone()) * layer.get(&STEP);
-        State {
-            signal: self.penalty.prox(moved, layer.get(&THRESHOLD), layer),
-            residual,
-        }
+        State { signal: self.penalty.prox(moved, layer.get(&THRESHOLD), layer), residual }
     }
 
     fn estimate(&self, state: &State) -> Estimate {
@@ -56,16 +48,10 @@ impl Iteration for ResidualMemory {
 }
 
 fn main() -> ExitCode {
-    let method = Method::network(
-        "residual-memory",
-        "Shrinkage of a filtered residual",
-        |setup| {
-            // This makes `grouping` a key of [method.residual-memory].
-            let grouping = setup.option("grouping", Default::default())?;
-            Ok(ResidualMemory {
-                penalty: GroupMcp(grouping),
-            })
-        },
-    );
+    let method = Method::network("residual-memory", "Shrinkage of a filtered residual", |setup| {
+        // This makes `grouping` a key of [method.residual-memory].
+        let grouping = setup.option("grouping", Default::default())?;
+        Ok(ResidualMemory { penalty: GroupMcp(grouping) })
+    });
     Workbench::new().with_method(method).run_command_line()
 }

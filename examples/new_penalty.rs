@@ -3,9 +3,7 @@
 //!     cargo run --release --example new_penalty
 
 use proxfold::burn::tensor::Tensor;
-use proxfold::{
-    Config, Layer, Method, Parameter, Penalty, ProximalGradient, Result, Workbench, row_energy,
-};
+use proxfold::{Config, Layer, Method, Parameter, Penalty, ProximalGradient, Result, Workbench, row_energy};
 
 /// The exponent p: 1 gives the group lasso, 2 the non-negative garrote, and more nears hard thresholding.
 const POWER: Parameter = Parameter::positive("power", 2.0).searched(1.0, 8.0);
@@ -28,27 +26,13 @@ impl Penalty for Garrote {
 }
 
 fn main() -> Result<()> {
-    let network = Method::network("garrote-net", "Unrolled garrote", |s| {
-        ProximalGradient::unrolled(s, Garrote)
-    });
-    let solver = Method::solver("garrote", "Iterated garrote", |s| {
-        ProximalGradient::classical(s, Garrote)
-    });
-    let workbench = Workbench::new()
-        .with_method(network)
-        .with_method(solver)
-        .with_progress(true);
+    let network =
+        Method::network("garrote-net", "Unrolled garrote", |s| ProximalGradient::unrolled(s, Garrote));
+    let solver = Method::solver("garrote", "Iterated garrote", |s| ProximalGradient::classical(s, Garrote));
+    let workbench = Workbench::new().with_method(network).with_method(solver).with_progress(true);
 
-    let config = Config::load("small")?.set(
-        "methods",
-        [
-            "garrote-net",
-            "alpgm-mm",
-            "garrote",
-            "fista-gs",
-            "oracle-mmse",
-        ],
-    );
+    let config = Config::load("small")?
+        .set("methods", ["garrote-net", "alpgm-mm", "garrote", "fista-gs", "oracle-mmse"]);
     let results = workbench.compare(&config, "results/new-penalty")?;
     println!("{results}");
     results.write("results/new-penalty")

@@ -60,11 +60,7 @@ impl Error {
     }
 
     /// "unknown `what` `name`", with the nearest known name or, failing that, all of them.
-    pub(crate) fn unknown<'a>(
-        what: &str,
-        name: &str,
-        known: impl IntoIterator<Item = &'a str>,
-    ) -> Self {
+    pub(crate) fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
         let known: Vec<&str> = known.into_iter().collect();
         let lower = name.to_lowercase();
         let nearest = known
@@ -105,9 +101,6 @@ pub(crate) fn contain<T>(part: impl FnOnce() -> Result<T>) -> Result<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(part)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-        Err(Error::failure(format!(
-            "internal error: {}",
-            text.unwrap_or("a panic")
-        )))
+        Err(Error::failure(format!("internal error: {}", text.unwrap_or("a panic"))))
     })
 }

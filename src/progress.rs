@@ -20,9 +20,7 @@ impl Progress {
         let style = ProgressStyle::with_template("{prefix:>20} [{bar:28}] {elapsed:>3} {wide_msg}")
             .unwrap_or_else(|_| ProgressStyle::default_bar())
             .progress_chars("=> ");
-        ProgressBar::new(length as u64)
-            .with_style(style)
-            .with_prefix(task.to_owned())
+        ProgressBar::new(length as u64).with_style(style).with_prefix(task.to_owned())
     }
 
     /// Shown even when progress is not.

@@ -24,11 +24,7 @@ pub(crate) fn parse<T: DeserializeOwned>(value: &Value, place: &str) -> Result<T
             (Some("unknown variant"), Some(name)) => Error::unknown("value", name, quoted),
             _ => Error::input(plain_types(&message)),
         };
-        if key.is_empty() {
-            error
-        } else {
-            error.context(key)
-        }
+        if key.is_empty() { error } else { error.context(key) }
     })
 }
 
@@ -48,8 +44,7 @@ pub(crate) fn tree(settings: &impl Serialize) -> Value {
 
 /// A tree that holds `value` at a dotted key.
 pub(crate) fn nested(key: &str, value: Value) -> Value {
-    key.rsplit('.')
-        .fold(value, |value, key| serde_json::json!({ key: value }))
+    key.rsplit('.').fold(value, |value, key| serde_json::json!({ key: value }))
 }
 
 /// Lays `over` on `base`: tables merge key by key and anything else replaces.
@@ -69,20 +64,12 @@ pub(crate) fn differences(was: &Value, now: &Value) -> Vec<String> {
     fn walk(key: &str, was: &Value, now: &Value, lines: &mut Vec<String>) {
         if let (Value::Object(a), Value::Object(b)) = (was, now) {
             for name in a.keys().chain(b.keys().filter(|k| !a.contains_key(*k))) {
-                let key = if key.is_empty() {
-                    name.clone()
-                } else {
-                    format!("{key}.{name}")
-                };
+                let key = if key.is_empty() { name.clone() } else { format!("{key}.{name}") };
                 walk(&key, &was[name], &now[name], lines);
             }
         } else if was != now {
             let show = |v: &Value| {
-                if v.is_null() {
-                    "unset".into()
-                } else {
-                    v.to_string()
-                }
+                if v.is_null() { "unset".into() } else { v.to_string() }
             };
             lines.push(format!("{key} was {} and is now {}", show(was), show(now)));
         }
@@ -96,10 +83,7 @@ pub(crate) fn differences(was: &Value, now: &Value) -> Vec<String> {
 pub(crate) fn digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
     let mut hash = Sha256::new();
     parts.into_iter().for_each(|part| hash.update(part));
-    hash.finalize()[..8]
-        .iter()
-        .map(|b| format!("{b:02x}"))
-        .collect()
+    hash.finalize()[..8].iter().map(|b| format!("{b:02x}")).collect()
 }
 
 /// Sixteen hex digits that identify a tree, whatever the order of its keys.

@@ -22,11 +22,7 @@ pub fn read_everything(name: &str, bytes: &[u8]) {
     for entry in file.entries().iter().take(64) {
         // A small sparse or compressed file may honestly be a large array, which only wastes time.
         let size = |entry: &io::Entry| entry.shape.iter().map(|&n| n as f64).product::<f64>();
-        let entry = file
-            .entries()
-            .iter()
-            .rfind(|last| last.name == entry.name)
-            .unwrap_or(entry);
+        let entry = file.entries().iter().rfind(|last| last.name == entry.name).unwrap_or(entry);
         if (1e5..1e12).contains(&size(entry)) {
             continue;
         }

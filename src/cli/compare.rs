@@ -27,17 +27,15 @@ impl Arguments {
         let config = context.config(&self.config)?;
         if self.check {
             let resolved = Study::new(&context.workbench, &config, None)?.resolved()?;
-            return context.print(
-                "the config is in order; --json shows it with every default filled in",
-                &resolved,
-            );
+            return context
+                .print("the config is in order; --json shows it with every default filled in", &resolved);
         }
         if config.tree.get("sweep").is_some() {
-            context.note("this config has a [sweep], which `proxfold sweep` runs; comparing at its base setting");
+            context.note(
+                "this config has a [sweep], which `proxfold sweep` runs; comparing at its base setting",
+            );
         }
-        let folder = self
-            .out
-            .unwrap_or_else(|| Path::new("results").join(&config.name));
+        let folder = self.out.unwrap_or_else(|| Path::new("results").join(&config.name));
         context.finish(&context.workbench.compare(&config, &folder)?, Some(&folder))
     }
 }

@@ -17,12 +17,7 @@ pub(super) struct Arguments {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let mut script = Vec::new();
-        clap_complete::generate(
-            self.shell,
-            &mut super::Cli::command(),
-            "proxfold",
-            &mut script,
-        );
+        clap_complete::generate(self.shell, &mut super::Cli::command(), "proxfold", &mut script);
         super::print(String::from_utf8_lossy(&script))
     }
 }

@@ -12,10 +12,8 @@ use crate::model::Model;
 
 /// Score a model on the test samples of its own scenario, or on a file
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  proxfold eval alpgm-mm.safetensors --set scenario.snr_db=20\n  \
-                        proxfold eval alpgm-mm.safetensors --data test.npz"
-)]
+#[command(after_help = "Examples:\n  proxfold eval alpgm-mm.safetensors --set scenario.snr_db=20\n  \
+                        proxfold eval alpgm-mm.safetensors --data test.npz")]
 pub(super) struct Arguments {
     /// A file from `proxfold train`
     model: PathBuf,
@@ -35,25 +33,15 @@ pub(super) struct Arguments {
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
         let model = Model::load(&self.model)?;
-        let files = DataFiles {
-            file: self.data,
-            ..self.files
-        };
-        let config = if files.is_empty() {
-            model.config()
-        } else {
-            Config::from_tree("eval", json!({}))
-        };
-        let config = config
-            .set("title", self.model.to_string_lossy())
-            .set("evaluate.by_layer", self.out.is_some());
+        let files = DataFiles { file: self.data, ..self.files };
+        let config = if files.is_empty() { model.config() } else { Config::from_tree("eval", json!({})) };
+        let config =
+            config.set("title", self.model.to_string_lossy()).set("evaluate.by_layer", self.out.is_some());
         let config = config.assign(&context.options.set)?;
         let results = if files.is_empty() {
             context.workbench.evaluate(&model, &config)?
         } else {
-            context
-                .workbench
-                .evaluate_file(&model, &files, self.rescale, config)?
+            context.workbench.evaluate_file(&model, &files, self.rescale, config)?
         };
         context.finish(&results, self.out.as_deref())
     }

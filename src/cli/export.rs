@@ -22,16 +22,8 @@ pub(super) struct Arguments {
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
         check_distinct(&self.out, [self.model.as_path()])?;
-        let written = context
-            .workbench
-            .export(&Model::load(&self.model)?, &self.out)?;
-        let written: Vec<String> = written
-            .iter()
-            .map(|path| path.display().to_string())
-            .collect();
-        context.print(
-            format_args!("wrote {}", written.join(", ")),
-            &json!({ "files": written }),
-        )
+        let written = context.workbench.export(&Model::load(&self.model)?, &self.out)?;
+        let written: Vec<String> = written.iter().map(|path| path.display().to_string()).collect();
+        context.print(format_args!("wrote {}", written.join(", ")), &json!({ "files": written }))
     }
 }

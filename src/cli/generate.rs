@@ -11,9 +11,7 @@ use crate::{Result, io};
 
 /// Write samples of a config's scenario to a file
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  proxfold generate reference --samples 1000 --out datasets/reference.npz"
-)]
+#[command(after_help = "Example:\n  proxfold generate reference --samples 1000 --out datasets/reference.npz")]
 pub(super) struct Arguments {
     /// A TOML or JSON file, or a name from `proxfold configs`
     config: PathBuf,
@@ -40,26 +38,17 @@ impl Arguments {
         io::check_array_output(&self.out)?;
         let study = Study::new(&context.workbench, &config, Some(&[]))?;
         let samples = self.samples.unwrap_or(study.test_samples());
-        let arrays = scenario::arrays(
-            &*study.scenario,
-            self.split,
-            samples,
-            context.workbench.runtime.device(),
-        )?;
+        let arrays =
+            scenario::arrays(&*study.scenario, self.split, samples, context.workbench.runtime.device())?;
         let named: Vec<_> = arrays.iter().map(|(name, array)| (*name, array)).collect();
-        let written: Vec<String> = io::write_arrays(&self.out, &named)?
-            .iter()
-            .map(|path| path.display().to_string())
-            .collect();
+        let written: Vec<String> =
+            io::write_arrays(&self.out, &named)?.iter().map(|path| path.display().to_string()).collect();
 
         let listed = named.iter().filter(|(_, array)| !array.shape().is_empty());
-        let shapes: Vec<String> = listed
-            .clone()
-            .map(|(name, array)| format!("{name} {:?}", array.shape()))
-            .collect();
-        let by_name: serde_json::Map<_, _> = listed
-            .map(|(name, array)| ((*name).to_owned(), json!(array.shape())))
-            .collect();
+        let shapes: Vec<String> =
+            listed.clone().map(|(name, array)| format!("{name} {:?}", array.shape())).collect();
+        let by_name: serde_json::Map<_, _> =
+            listed.map(|(name, array)| ((*name).to_owned(), json!(array.shape()))).collect();
         context.print(
             format_args!("wrote {}: {}", written.join(", "), shapes.join(", ")),
             &json!({ "files": written, "shapes": by_name }),

@@ -21,11 +21,7 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
-        if self
-            .file
-            .extension()
-            .is_some_and(|extension| extension == "json")
-        {
+        if self.file.extension().is_some_and(|extension| extension == "json") {
             let results = Results::load(&self.file)?;
             context.print(&results, &results.to_json())
         } else if Container::is_container(&self.file) {
@@ -39,25 +35,18 @@ impl Arguments {
 fn arrays(path: &Path, context: &Context) -> Result<()> {
     let file = ArrayFile::open(path)?;
     let rows = file.entries().iter().map(|entry| {
-        let note = entry
-            .unsupported
-            .as_ref()
-            .map_or(String::new(), |why| format!("unsupported: {why}"));
-        [
-            entry.name.clone(),
-            format!("{:?}", entry.shape),
-            entry.dtype.clone(),
-            note,
-        ]
-        .map(Cell::text)
-        .to_vec()
+        let note = entry.unsupported.as_ref().map_or(String::new(), |why| format!("unsupported: {why}"));
+        [entry.name.clone(), format!("{:?}", entry.shape), entry.dtype.clone(), note].map(Cell::text).to_vec()
     });
     let table = Table {
         caption: format!("{}: {}", path.display(), file.format()),
         columns: ["Name", "Shape", "Type", ""].map(Column::text).to_vec(),
         rows: rows.collect(),
     };
-    let entries = file.entries().iter().map(|e| json!({ "name": e.name, "shape": e.shape, "dtype": e.dtype, "unsupported": e.unsupported }));
+    let entries = file
+        .entries()
+        .iter()
+        .map(|e| json!({ "name": e.name, "shape": e.shape, "dtype": e.dtype, "unsupported": e.unsupported }));
     context.print(
         table.text().trim_end(),
         &json!({ "format": file.format(), "arrays": entries.collect::<Value>() }),
@@ -67,9 +56,9 @@ fn arrays(path: &Path, context: &Context) -> Result<()> {
 /// `key = value` for each leaf that is set.
 fn flatten(prefix: &str, value: &Value, lines: &mut Vec<String>) {
     match value {
-        Value::Object(table) => table
-            .iter()
-            .for_each(|(key, value)| flatten(&format!("{prefix}{key}."), value, lines)),
+        Value::Object(table) => {
+            table.iter().for_each(|(key, value)| flatten(&format!("{prefix}{key}."), value, lines))
+        }
         Value::Null => {}
         leaf => lines.push(format!("  {} = {leaf}", prefix.trim_end_matches('.'))),
     }
@@ -93,45 +82,24 @@ fn model(path: &Path, context: &Context) -> Result<()> {
 
     // A checkpoint is not yet as deep as its method, and a user's own method may be unknown here.
     let solver = context.workbench.solver_of(&model).ok();
-    let values = solver
-        .as_ref()
-        .map(|solver| solver.values(model.system.units.scale))
-        .unwrap_or_default();
+    let values = solver.as_ref().map(|solver| solver.values(model.system.units.scale)).unwrap_or_default();
     if let Some(solver) = solver.filter(|_| !values.is_empty()) {
-        let rows = (0..if solver.fit == Fit::Train {
-            model.layers()
-        } else {
-            1
-        })
-            .map(|layer| {
-                let name = if solver.fit == Fit::Train {
-                    (layer + 1).to_string()
-                } else {
-                    "all".to_owned()
-                };
-                let cells = values.iter().map(|(_, values)| {
-                    Cell::number(values[layer], format!("{:.3e}", values[layer]))
-                });
-                [Cell::text(name)].into_iter().chain(cells).collect()
-            });
-        let columns = ["Layer"]
-            .into_iter()
-            .chain(values.iter().map(|(name, _)| name.as_str()))
-            .map(Column::number);
+        let rows = (0..if solver.fit == Fit::Train { model.layers() } else { 1 }).map(|layer| {
+            let name = if solver.fit == Fit::Train { (layer + 1).to_string() } else { "all".to_owned() };
+            let cells = values
+                .iter()
+                .map(|(_, values)| Cell::number(values[layer], format!("{:.3e}", values[layer])));
+            [Cell::text(name)].into_iter().chain(cells).collect()
+        });
+        let columns =
+            ["Layer"].into_iter().chain(values.iter().map(|(name, _)| name.as_str())).map(Column::number);
         lines.push(format!(
             "\n{}",
-            Table {
-                caption: String::new(),
-                columns: columns.collect(),
-                rows: rows.collect()
-            }
-            .text()
+            Table { caption: String::new(), columns: columns.collect(), rows: rows.collect() }.text()
         ));
     }
-    let parameters: Map<String, Value> = values
-        .into_iter()
-        .map(|(name, values)| (name, json!(values)))
-        .collect();
+    let parameters: Map<String, Value> =
+        values.into_iter().map(|(name, values)| (name, json!(values))).collect();
     let json = json!({
         "kind": kind, "method": model.method(), "layers": model.layers(), "dimensions": model.dimensions(),
         "settings": model.settings, "parameters": parameters, "record": model.record,

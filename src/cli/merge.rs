@@ -22,9 +22,7 @@ fn shards_in(path: &Path) -> Result<Vec<PathBuf>> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);
     }
-    let entries = path
-        .read_dir()
-        .map_err(|cause| Error::input(cause.to_string()).in_file(path))?;
+    let entries = path.read_dir().map_err(|cause| Error::input(cause.to_string()).in_file(path))?;
     let is_shard = |name: &str| name.starts_with("shard-") && name.ends_with(".json");
     let mut files: Vec<_> = entries
         .flatten()
@@ -42,12 +40,7 @@ fn shards_in(path: &Path) -> Result<Vec<PathBuf>> {
 
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
-        let files = self
-            .shards
-            .iter()
-            .map(|path| shards_in(path))
-            .collect::<Result<Vec<_>>>()?
-            .concat();
+        let files = self.shards.iter().map(|path| shards_in(path)).collect::<Result<Vec<_>>>()?.concat();
         let results = Results::merge(&files)?;
         let folder = self.out.as_deref().or_else(|| files[0].parent());
         context.finish(&results, folder)

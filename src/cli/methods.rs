@@ -27,17 +27,17 @@ fn kind(method: &Method) -> &'static str {
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
         let methods = &context.workbench.registry.methods;
-        let rows = methods.iter().map(|method| {
-            [&method.name, kind(method), &method.summary]
-                .map(Cell::text)
-                .to_vec()
-        });
+        let rows = methods
+            .iter()
+            .map(|method| [&method.name, kind(method), &method.summary].map(Cell::text).to_vec());
         let table = Table {
             caption: String::new(),
             columns: ["Name", "Kind", "What it is"].map(Column::text).to_vec(),
             rows: rows.collect(),
         };
-        let json = methods.iter().map(|m| json!({ "name": m.name, "kind": kind(m), "layers": m.layers(), "summary": m.summary }));
+        let json = methods
+            .iter()
+            .map(|m| json!({ "name": m.name, "kind": kind(m), "layers": m.layers(), "summary": m.summary }));
         context.print(table.text().trim_end(), &json.collect::<Value>())
     }
 }

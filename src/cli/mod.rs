@@ -29,11 +29,7 @@ use crate::{Error, ErrorKind, Result};
 
 /// Train iterative sparse-recovery solvers as networks, and compare the two fairly.
 #[derive(Parser)]
-#[command(
-    name = "proxfold",
-    version,
-    after_help = "Start with:\n  proxfold compare reference"
-)]
+#[command(name = "proxfold", version, after_help = "Start with:\n  proxfold compare reference")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -100,11 +96,7 @@ impl Context {
 
     /// Prints a result: `json` under `--json`, and otherwise `text`.
     fn print(&self, text: impl Display, json: &Value) -> Result<()> {
-        if self.options.json {
-            print(format_args!("{json:#}\n"))
-        } else {
-            print(format_args!("{text}\n"))
-        }
+        if self.options.json { print(format_args!("{json:#}\n")) } else { print(format_args!("{text}\n")) }
     }
 
     /// Writes the report, prints the table, and fails if any method or point did.
@@ -113,17 +105,11 @@ impl Context {
         self.print(results, &results.to_json())?;
         written?;
         if let Some(folder) = folder {
-            self.note(format_args!(
-                "report: {}",
-                folder.join("report.html").display()
-            ));
+            self.note(format_args!("report: {}", folder.join("report.html").display()));
         }
         match &results.failures()[..] {
             [] => Ok(()),
-            failures => Err(Error::failure(format!(
-                "some runs failed:\n  {}",
-                failures.join("\n  ")
-            ))),
+            failures => Err(Error::failure(format!("some runs failed:\n  {}", failures.join("\n  ")))),
         }
     }
 }
@@ -142,9 +128,7 @@ fn print(text: impl Display) -> Result<()> {
 /// Refuses to write over a file that the command reads.
 fn check_distinct<'a>(output: &Path, inputs: impl IntoIterator<Item = &'a Path>) -> Result<()> {
     let same = |input: &Path| {
-        output
-            .canonicalize()
-            .is_ok_and(|output| input.canonicalize().is_ok_and(|input| input == output))
+        output.canonicalize().is_ok_and(|output| input.canonicalize().is_ok_and(|input| input == output))
     };
     crate::error::ensure!(
         !inputs.into_iter().any(same),
@@ -164,12 +148,7 @@ fn data_paths(files: &crate::io::DataFiles) -> Vec<std::path::PathBuf> {
         &files.alphabet,
         &files.probabilities,
     ];
-    specs
-        .into_iter()
-        .flatten()
-        .map(|spec| crate::io::split_spec(spec).0)
-        .chain(files.file.clone())
-        .collect()
+    specs.into_iter().flatten().map(|spec| crate::io::split_spec(spec).0).chain(files.file.clone()).collect()
 }
 
 impl Workbench {
@@ -187,32 +166,22 @@ impl Workbench {
             Err(error) => {
                 // With stderr closed, the exit status still tells.
                 let _ = writeln!(std::io::stderr(), "error: {error}");
-                ExitCode::from(if error.kind() == ErrorKind::Input {
-                    2
-                } else {
-                    1
-                })
+                ExitCode::from(if error.kind() == ErrorKind::Input { 2 } else { 1 })
             }
         }
     }
 
     fn dispatch(self, command: Command, options: Options) -> Result<()> {
         let runtime = Runtime::new(options.backend)?;
-        let runtime = if options.no_fusion {
-            runtime.without_fusion()
-        } else {
-            runtime
-        };
+        let runtime = if options.no_fusion { runtime.without_fusion() } else { runtime };
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(options.threads.map_or(0, usize::from))
             .stack_size(8 << 20)
             .build();
-        let pool = pool
-            .map_err(|cause| Error::failure(format!("cannot start the worker threads: {cause}")))?;
-        let context = &Context {
-            workbench: self.with_runtime(runtime).with_progress(!options.quiet),
-            options,
-        };
+        let pool =
+            pool.map_err(|cause| Error::failure(format!("cannot start the worker threads: {cause}")))?;
+        let context =
+            &Context { workbench: self.with_runtime(runtime).with_progress(!options.quiet), options };
         pool.install(|| match command {
             Command::Compare(arguments) => arguments.run(context),
             Command::Sweep(arguments) => arguments.run(context),

@@ -46,31 +46,16 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
-        let files = DataFiles {
-            file: self.file,
-            ..self.files
-        };
+        let files = DataFiles { file: self.file, ..self.files };
         ensure!(
             !files.is_empty(),
             "there is nothing to solve; name a file, or pass --matrix and --measurements"
         );
         io::check_array_output(&self.out)?;
-        check_distinct(
-            &self.out,
-            data_paths(&files)
-                .iter()
-                .chain(&self.model)
-                .map(PathBuf::as_path),
-        )?;
+        check_distinct(&self.out, data_paths(&files).iter().chain(&self.model).map(PathBuf::as_path))?;
         let model = self.model.map(Model::load).transpose()?;
         let (source, name) = match &model {
-            Some(model) => (
-                Source::Model {
-                    model,
-                    rescale: self.rescale,
-                },
-                model.method(),
-            ),
+            Some(model) => (Source::Model { model, rescale: self.rescale }, model.method()),
             None => (Source::Method(&self.method), self.method.as_str()),
         };
         // The spelling of a config, method.NAME.key, works too.
@@ -90,31 +75,20 @@ impl Arguments {
         }
 
         let start = Instant::now();
-        let solved = context
-            .workbench
-            .solve_with(&source, &files, &options.tree)?;
+        let solved = context.workbench.solve_with(&source, &files, &options.tree)?;
         let seconds = start.elapsed().as_secs_f64();
         let version = Array::scalar(io::FORMAT_VERSION.into());
         let mut arrays = vec![("X_hat", &solved.estimate), ("active", &solved.active)];
-        arrays.extend(
-            solved
-                .probability
-                .as_ref()
-                .map(|probability| ("probability", probability)),
-        );
+        arrays.extend(solved.probability.as_ref().map(|probability| ("probability", probability)));
         arrays.extend(solved.symbols.as_ref().map(|symbols| ("symbols", symbols)));
         // The mark promises proxfold's own axis order.
         arrays.extend((solved.layout == "TLM").then_some((io::FORMAT_NAME, &version)));
-        let written: Vec<String> = io::write_arrays(&self.out, &arrays)?
-            .iter()
-            .map(|path| path.display().to_string())
-            .collect();
+        let written: Vec<String> =
+            io::write_arrays(&self.out, &arrays)?.iter().map(|path| path.display().to_string()).collect();
 
         let samples = solved.active.shape()[0];
-        let detected = (0..solved.active.len())
-            .map(|at| solved.active.get(at).re)
-            .sum::<f64>()
-            / samples as f64;
+        let detected =
+            (0..solved.active.len()).map(|at| solved.active.get(at).re).sum::<f64>() / samples as f64;
         let activity = if solved.symbols.is_some() {
             String::new()
         } else {

@@ -33,12 +33,8 @@ impl Arguments {
                 &serde_json::json!({ "points": points }),
             );
         }
-        let folder = self
-            .out
-            .unwrap_or_else(|| Path::new("results").join(&config.name));
-        let results = context
-            .workbench
-            .sweep_shard(&config, &folder, self.shard)?;
+        let folder = self.out.unwrap_or_else(|| Path::new("results").join(&config.name));
+        let results = context.workbench.sweep_shard(&config, &folder, self.shard)?;
         if let Some(shard) = self.shard {
             let path = folder.join(shard.file_name());
             results.write_json(&path)?;

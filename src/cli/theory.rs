@@ -17,11 +17,9 @@ use crate::{Result, io, settings};
 
 /// Predict what DAMP does on large matrices: optimal thresholds, phase transition, state evolution
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  proxfold theory --probabilities 0.1,0.8,0.1\n  \
+#[command(after_help = "Examples:\n  proxfold theory --probabilities 0.1,0.8,0.1\n  \
                   proxfold theory --alphabet 16-qam --ratio 1 --snr-db 22 --out results/qam\n  \
-                  proxfold theory discrete/fig3 --out results/fig3"
-)]
+                  proxfold theory discrete/fig3 --out results/fig3")]
 pub(super) struct Arguments {
     /// A config with a discrete scenario; each prior of its sweep gets a curve
     config: Option<PathBuf>,
@@ -88,11 +86,7 @@ impl Case {
     fn all(config: &Config) -> Result<Vec<Self>> {
         let own = Self::new(config, None)?;
         let mut cases = Vec::new();
-        for axis in config.tree["sweep"]["axis"]
-            .as_array()
-            .into_iter()
-            .flatten()
-        {
+        for axis in config.tree["sweep"]["axis"].as_array().into_iter().flatten() {
             let key = axis["key"].as_str().unwrap_or_default();
             let values = axis["values"].as_array().into_iter().flatten().enumerate();
             let case = |(at, value)| {
@@ -108,14 +102,12 @@ impl Case {
     }
 
     fn noise_var(&self, ratio: f64) -> f64 {
-        self.settings
-            .noise_at(&self.alphabet, self.settings.snr_db.low, ratio)
+        self.settings.noise_at(&self.alphabet, self.settings.snr_db.low, ratio)
     }
 
     fn evolution(&self, iterations: usize) -> Both<Vec<f64>> {
         let ratio = self.settings.ratio;
-        self.analysis
-            .evolution(ratio, self.noise_var(ratio), iterations)
+        self.analysis.evolution(ratio, self.noise_var(ratio), iterations)
     }
 
     fn summary(&self, iterations: usize) -> (String, Value) {
@@ -146,10 +138,7 @@ impl Case {
             columns: vec![
                 Column::text("Method"),
                 Column::number("Exact above ratio"),
-                Column::number(format!(
-                    "MSE at ratio {ratio}, noise variance {}",
-                    list(&[noise_var])
-                )),
+                Column::number(format!("MSE at ratio {ratio}, noise variance {}", list(&[noise_var]))),
             ],
             rows,
         };
@@ -189,9 +178,7 @@ impl Arguments {
             numbers.map_or_else(|_| json!(text), |numbers| json!(numbers))
         });
         if named.is_some() || count.is_some() {
-            config = config
-                .set("scenario.probabilities", &self.probabilities)
-                .set("sweep", Value::Null);
+            config = config.set("scenario.probabilities", &self.probabilities).set("sweep", Value::Null);
         }
         if self.snr_db.is_some() {
             config = config.set("scenario.noise_var", Value::Null);
@@ -207,12 +194,7 @@ impl Arguments {
                 config = config.set(key, value);
             }
         }
-        if let Some(other) = context
-            .options
-            .set
-            .iter()
-            .find(|key| !key.starts_with("scenario."))
-        {
+        if let Some(other) = context.options.set.iter().find(|key| !key.starts_with("scenario.")) {
             return Err(crate::Error::input(format!(
                 "--set {other}: theory reads only the scenario's keys, such as scenario.ratio"
             )));
@@ -228,10 +210,7 @@ impl Arguments {
         let (texts, priors): (Vec<String>, Vec<Value>) = summaries.unzip();
         let json = json!({ "format_version": 1, "priors": priors });
         if let Some(folder) = &self.out {
-            io::write_atomic(
-                &folder.join("theory.json"),
-                format!("{json:#}\n").as_bytes(),
-            )?;
+            io::write_atomic(&folder.join("theory.json"), format!("{json:#}\n").as_bytes())?;
             curves::write(folder, &cases, iterations)?;
             context.note(format_args!("figures and data: {}", folder.display()));
         }

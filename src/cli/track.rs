@@ -68,9 +68,7 @@ pub(super) struct Arguments {
 struct Antennas(serde_json::Value);
 
 fn antennas(text: &str) -> Result<Antennas, &'static str> {
-    let counts = text
-        .split(['x', 'X', '×', ','])
-        .map(|count| count.trim().parse());
+    let counts = text.split(['x', 'X', '×', ',']).map(|count| count.trim().parse());
     match counts.collect::<Result<Vec<usize>, _>>().as_deref() {
         Ok([count]) => Ok(Antennas(json!(count))),
         Ok([across, up]) => Ok(Antennas(json!([across, up]))),
@@ -83,23 +81,14 @@ impl Arguments {
     fn inputs(&self, context: &Context) -> Result<(Config, Option<&str>)> {
         let (path, _) = io::split_spec(&self.source);
         let is_config = match path.extension() {
-            Some(extension) => ["toml", "json"]
-                .iter()
-                .any(|known| extension.eq_ignore_ascii_case(known)),
+            Some(extension) => ["toml", "json"].iter().any(|known| extension.eq_ignore_ascii_case(known)),
             None => !path.exists() || path.is_dir(),
         };
         if is_config || self.data.is_some() {
-            return Ok((
-                context.config(Path::new(&self.source))?,
-                self.data.as_deref(),
-            ));
+            return Ok((context.config(Path::new(&self.source))?, self.data.as_deref()));
         }
         let config = Config {
-            name: path
-                .file_stem()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .into_owned(),
+            name: path.file_stem().unwrap_or_default().to_string_lossy().into_owned(),
             ..Config::from_tree("", json!({}))
         };
         Ok((config.assign(&context.options.set)?, Some(&self.source)))
@@ -115,10 +104,7 @@ impl Arguments {
             ("track.restart", json!(self.restart.then_some(true))),
             ("track.whole", json!(self.whole.then_some(true))),
             ("track.simplified", json!(self.simplified.then_some(true))),
-            (
-                "scenario.array.antennas",
-                json!(self.antennas.as_ref().map(|given| &given.0)),
-            ),
+            ("scenario.array.antennas", json!(self.antennas.as_ref().map(|given| &given.0))),
             ("scenario.array.spacing", json!(self.spacing)),
         ];
         let given = flags.into_iter().filter(|(_, value)| !value.is_null());
@@ -132,24 +118,11 @@ impl Arguments {
             "{}: this is a config, and the options for a file need one; add --data FILE",
             self.source
         );
-        ensure!(
-            self.spacing.is_none_or(f64::is_finite),
-            "--spacing must be a finite number"
-        );
+        ensure!(self.spacing.is_none_or(f64::is_finite), "--spacing must be a finite number");
         let config = self.apply_flags(config);
-        let out = self
-            .out
-            .clone()
-            .unwrap_or_else(|| Path::new("results").join(&config.name));
-        let specs = [
-            data,
-            self.files.selected.as_deref(),
-            self.files.sketch.as_deref(),
-        ];
-        let inputs = specs
-            .into_iter()
-            .flatten()
-            .map(|spec| io::split_spec(spec).0);
+        let out = self.out.clone().unwrap_or_else(|| Path::new("results").join(&config.name));
+        let specs = [data, self.files.selected.as_deref(), self.files.sketch.as_deref()];
+        let inputs = specs.into_iter().flatten().map(|spec| io::split_spec(spec).0);
         let inputs: Vec<PathBuf> = inputs.chain(self.model.clone()).collect();
         let destination = Destination::new(out)?;
         for output in destination.files() {
@@ -162,9 +135,7 @@ impl Arguments {
             destination: &destination,
         };
         let tracked = context.workbench.track(&config, &request)?;
-        let written = destination
-            .folder()
-            .map_or(Ok(()), |folder| tracked.write(folder));
+        let written = destination.folder().map_or(Ok(()), |folder| tracked.write(folder));
         context.print(&tracked, &settings::tree(&tracked))?;
         written?;
         context.note(match destination.folder() {

@@ -55,9 +55,7 @@ impl Arguments {
             None => Config::from_tree("train", json!({})),
         };
         if !files.is_empty() {
-            config = config
-                .set("scenario", ())
-                .set("scenario", json!({ "kind": "file", "data": files }));
+            config = config.set("scenario", ()).set("scenario", json!({ "kind": "file", "data": files }));
         }
         if let Some(layers) = self.layers {
             config = config.set(&format!("method.{}.layers", self.method), layers);
@@ -66,45 +64,25 @@ impl Arguments {
     }
 
     pub fn run(self, context: &Context) -> Result<()> {
-        let files = DataFiles {
-            file: self.data.clone(),
-            ..self.files.clone()
-        };
+        let files = DataFiles { file: self.data.clone(), ..self.files.clone() };
         let config = self.config(&files, context)?;
         let stem = self.out.file_stem().unwrap_or_default().to_string_lossy();
         let path = self
             .checkpoint
             .clone()
             .unwrap_or_else(|| Path::new("checkpoints").join(format!("{stem}.checkpoint")));
-        ensure!(
-            path != self.out,
-            "--checkpoint and --out name the same file; choose two"
-        );
-        check_distinct(
-            &self.out,
-            data_paths(&files)
-                .iter()
-                .chain(&self.config)
-                .map(PathBuf::as_path),
-        )?;
+        ensure!(path != self.out, "--checkpoint and --out name the same file; choose two");
+        check_distinct(&self.out, data_paths(&files).iter().chain(&self.config).map(PathBuf::as_path))?;
         io::check_writable(&self.out)?;
 
-        let checkpoint = Checkpoint {
-            path,
-            resume: self.resume,
-        };
+        let checkpoint = Checkpoint { path, resume: self.resume };
         let start = Instant::now();
-        let model = context
-            .workbench
-            .train_with(&config, &self.method, Some(&checkpoint))?;
+        let model = context.workbench.train_with(&config, &self.method, Some(&checkpoint))?;
         let seconds = start.elapsed().as_secs_f64();
         model.save(&self.out)?;
         checkpoint.discard();
         if let Some(grid) = &model.record.grid {
-            let (folder, stem) = (
-                self.out.parent().unwrap_or(Path::new("")),
-                format!("{stem}-grid"),
-            );
+            let (folder, stem) = (self.out.parent().unwrap_or(Path::new("")), format!("{stem}-grid"));
             io::write_atomic(
                 &folder.join(format!("{stem}.csv")),
                 report::grid_table(grid).csv()?.as_bytes(),
@@ -132,9 +110,7 @@ impl Arguments {
             .as_ref()
             .and_then(|grid| Some((grid.objective.as_str(), grid.points[grid.chosen].score_db?)));
         let score = trained.map(|db| ("NMSE", db)).or(tuned);
-        let validation = score.map_or(String::new(), |(name, db)| {
-            format!(", validation {name} {db:.2} dB")
-        });
+        let validation = score.map_or(String::new(), |(name, db)| format!(", validation {name} {db:.2} dB"));
         let (method, layers, path) = (model.method(), model.layers(), self.out.display());
         context.print(
             format_args!("{method} for {}: {layers} layers in {}{validation}; wrote {path}", model.dimensions(), report::duration(seconds)),

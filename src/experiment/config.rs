@@ -50,8 +50,7 @@ pub(super) struct Layout {
 
 impl Default for Layout {
     fn default() -> Self {
-        let (title, methods, scenario, train, search, method, evaluate, sweep, report) =
-            Default::default();
+        let (title, methods, scenario, train, search, method, evaluate, sweep, report) = Default::default();
         Self {
             title,
             seed: 1,
@@ -88,9 +87,7 @@ impl Layout {
         ensure!(
             !name.is_empty()
                 && name.len() <= 100
-                && name
-                    .chars()
-                    .all(|c| c.is_alphanumeric() || "-_+".contains(c)),
+                && name.chars().all(|c| c.is_alphanumeric() || "-_+".contains(c)),
             "the method name {name:?} also names files, so it may hold only letters, digits, `-`, `_` and `+`; \
              `label` sets the name shown in figures"
         );
@@ -99,10 +96,7 @@ impl Layout {
             let own: Map<String, Value> = settings::parse(own, &format!("method.{name}"))?;
             settings::merge(&mut table, &Value::Object(own));
         }
-        Ok(Entry {
-            name: name.to_owned(),
-            table,
-        })
+        Ok(Entry { name: name.to_owned(), table })
     }
 }
 
@@ -115,32 +109,25 @@ fn from_toml(value: toml::Value) -> Value {
         toml::Value::Boolean(flag) => flag.into(),
         toml::Value::Datetime(time) => time.to_string().into(),
         toml::Value::Array(items) => items.into_iter().map(from_toml).collect(),
-        toml::Value::Table(table) => Value::Object(
-            table
-                .into_iter()
-                .map(|(key, value)| (key, from_toml(value)))
-                .collect(),
-        ),
+        toml::Value::Table(table) => {
+            Value::Object(table.into_iter().map(|(key, value)| (key, from_toml(value))).collect())
+        }
     }
 }
 
 /// Turns `1e3` and `40.0` into integers, which every numeric key accepts.
 fn with_whole_numbers(value: Value) -> Value {
     match value {
-        Value::Number(number) => match number
-            .as_f64()
-            .filter(|n| number.is_f64() && n.fract() == 0.0 && n.abs() < 1e15)
-        {
-            Some(whole) => (whole as i64).into(),
-            None => number.into(),
-        },
+        Value::Number(number) => {
+            match number.as_f64().filter(|n| number.is_f64() && n.fract() == 0.0 && n.abs() < 1e15) {
+                Some(whole) => (whole as i64).into(),
+                None => number.into(),
+            }
+        }
         Value::Array(items) => items.into_iter().map(with_whole_numbers).collect(),
-        Value::Object(table) => Value::Object(
-            table
-                .into_iter()
-                .map(|(key, value)| (key, with_whole_numbers(value)))
-                .collect(),
-        ),
+        Value::Object(table) => {
+            Value::Object(table.into_iter().map(|(key, value)| (key, with_whole_numbers(value))).collect())
+        }
         other => other,
     }
 }
@@ -148,22 +135,14 @@ fn with_whole_numbers(value: Value) -> Value {
 /// A TOML value, or else a bare word or a bracketed list of them, which spares quotes in a shell.
 fn loose_value(text: &str) -> Value {
     let text = text.trim();
-    let strict = format!("value = {text}")
-        .parse::<toml::Table>()
-        .ok()
-        .and_then(|mut table| table.remove("value"));
-    match (
-        strict,
-        text.strip_prefix('[')
-            .and_then(|rest| rest.strip_suffix(']')),
-    ) {
+    let strict =
+        format!("value = {text}").parse::<toml::Table>().ok().and_then(|mut table| table.remove("value"));
+    match (strict, text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'))) {
         (Some(value), _) => from_toml(value),
         (None, Some(items)) => items.split(',').map(loose_value).collect(),
-        (None, None) => text
-            .parse::<f64>()
-            .ok()
-            .filter(|n| n.is_finite())
-            .map_or_else(|| text.into(), Value::from),
+        (None, None) => {
+            text.parse::<f64>().ok().filter(|n| n.is_finite()).map_or_else(|| text.into(), Value::from)
+        }
     }
 }
 
@@ -179,73 +158,50 @@ impl Config {
             _ if path.exists() && !path.is_dir() => io::read_text(path)?,
             Some((_, text)) => (*text).to_owned(),
             None => {
-                let unknown = Error::unknown(
-                    "built-in config",
-                    bare,
-                    BUILT_IN.iter().map(|(name, _)| *name),
-                );
+                let unknown = Error::unknown("built-in config", bare, BUILT_IN.iter().map(|(name, _)| *name));
                 return Err(unknown.context(format!("{source}: no such file")));
             }
         };
         let name = match built_in {
             Some((name, _)) => name.replace('/', "-"),
-            None => path
-                .file_stem()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .into_owned(),
+            None => path.file_stem().unwrap_or_default().to_string_lossy().into_owned(),
         };
         let config = Self::parse(&text).map_err(|error| error.context(&source))?;
-        Ok(Self {
-            source,
-            name,
-            ..config
-        })
+        Ok(Self { source, name, ..config })
     }
 
     /// Reads TOML or JSON text.
     pub fn parse(text: &str) -> Result<Self> {
         let tree = if text.trim_start().starts_with('{') {
-            serde_json::from_str(text)
-                .map_err(|error| Error::input(format!("not valid JSON: {error}")))?
+            serde_json::from_str(text).map_err(|error| Error::input(format!("not valid JSON: {error}")))?
         } else {
-            let table = text
-                .parse::<toml::Table>()
-                .map_err(|error| Error::input(error.to_string().trim_end()))?;
+            let table =
+                text.parse::<toml::Table>().map_err(|error| Error::input(error.to_string().trim_end()))?;
             from_toml(toml::Value::Table(table))
         };
         Ok(Self::from_tree("config", with_whole_numbers(tree)))
     }
 
     pub(crate) fn from_tree(source: &str, tree: Value) -> Self {
-        Self {
-            source: source.to_owned(),
-            name: "experiment".to_owned(),
-            tree,
-        }
+        Self { source: source.to_owned(), name: "experiment".to_owned(), tree }
     }
 
     /// Sets a dotted key, such as `scenario.snr_db`. Keys are checked when the config is used.
     #[must_use]
     pub fn set(mut self, key: &str, value: impl Serialize) -> Self {
-        settings::merge(
-            &mut self.tree,
-            &settings::nested(key, settings::tree(&value)),
-        );
+        settings::merge(&mut self.tree, &settings::nested(key, settings::tree(&value)));
         self
     }
 
     /// Applies `key=value` assignments from the command line.
     pub(crate) fn assign(self, assignments: &[String]) -> Result<Self> {
-        assignments.iter().try_fold(self, |config, assignment| {
-            match assignment.split_once('=') {
-                Some((key, value)) if key.split('.').count() <= 16 => {
-                    Ok(config.set(key.trim(), with_whole_numbers(loose_value(value))))
-                }
-                _ => Err(Error::input(format!(
-                    "--set {assignment}: write key=value, as in --set scenario.snr_db=20"
-                ))),
+        assignments.iter().try_fold(self, |config, assignment| match assignment.split_once('=') {
+            Some((key, value)) if key.split('.').count() <= 16 => {
+                Ok(config.set(key.trim(), with_whole_numbers(loose_value(value))))
             }
+            _ => Err(Error::input(format!(
+                "--set {assignment}: write key=value, as in --set scenario.snr_db=20"
+            ))),
         })
     }
 

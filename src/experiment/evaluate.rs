@@ -32,23 +32,14 @@ pub(super) struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            samples: 2048,
-            interval_db: None,
-            errors: None,
-            by_layer: None,
-            detection_curve: false,
-        }
+        Self { samples: 2048, interval_db: None, errors: None, by_layer: None, detection_curve: false }
     }
 }
 
 impl Settings {
     pub fn check(&self) -> Result<()> {
         ensure!(self.samples > 0, "evaluate.samples must be at least 1");
-        ensure!(
-            self.interval_db.is_none_or(|width| width > 0.0),
-            "evaluate.interval_db must be above 0"
-        );
+        ensure!(self.interval_db.is_none_or(|width| width > 0.0), "evaluate.interval_db must be above 0");
         ensure!(self.errors != Some(0), "evaluate.errors must be at least 1");
         Ok(())
     }
@@ -57,15 +48,12 @@ impl Settings {
         let all = |unit, met: &dyn Fn(&Running, &Tally) -> bool| {
             let first = metrics.iter().position(|metric| metric.unit == unit);
             first.is_some_and(|at| {
-                runs.iter()
-                    .all(|run| run.contender.failure.is_some() || met(run, &run.counts.last()[at]))
+                runs.iter().all(|run| run.contender.failure.is_some() || met(run, &run.counts.last()[at]))
             })
         };
         let narrow = |width| {
             all(Unit::Decibel, &|_, tally| {
-                tally
-                    .measure(Unit::Decibel)
-                    .is_some_and(|m| m.high - m.value <= width)
+                tally.measure(Unit::Decibel).is_some_and(|m| m.high - m.value <= width)
             })
         };
         let counted = |errors| {
@@ -87,12 +75,7 @@ pub(super) struct Contender {
 
 impl Contender {
     pub fn new(solver: Solver) -> Self {
-        Self {
-            solver,
-            record: Record::default(),
-            fit_seconds: None,
-            failure: None,
-        }
+        Self { solver, record: Record::default(), fit_seconds: None, failure: None }
     }
 }
 
@@ -117,16 +100,8 @@ impl Counts {
     }
 
     fn add(&mut self, other: Self) {
-        self.tallies.resize(
-            other.tallies.len(),
-            vec![Tally::default(); other.last().len()],
-        );
-        for (sum, tally) in self
-            .tallies
-            .iter_mut()
-            .flatten()
-            .zip(other.tallies.iter().flatten())
-        {
+        self.tallies.resize(other.tallies.len(), vec![Tally::default(); other.last().len()]);
+        for (sum, tally) in self.tallies.iter_mut().flatten().zip(other.tallies.iter().flatten()) {
             sum.add(tally);
         }
         self.iterations += other.iterations;
@@ -148,19 +123,9 @@ struct Running {
 impl Running {
     fn new(contender: Contender, by_layer: bool) -> Self {
         let layers = contender.solver.layers();
-        let marks = if by_layer && !contender.solver.is_oracle() {
-            layers.min(MOST_DEPTHS)
-        } else {
-            1
-        };
+        let marks = if by_layer && !contender.solver.is_oracle() { layers.min(MOST_DEPTHS) } else { 1 };
         let earlier = (1..marks).map(|mark| mark * layers / marks).collect();
-        Self {
-            contender,
-            earlier,
-            counts: Counts::default(),
-            timed: (0.0, 0),
-            predicted: Vec::new(),
-        }
+        Self { contender, earlier, counts: Counts::default(), timed: (0.0, 0), predicted: Vec::new() }
     }
 
     /// Solves and scores a wave of batches. Tracing slows a solver, so a traced one is timed on a
@@ -171,45 +136,30 @@ impl Running {
         let mut solutions = Vec::new();
         if first || self.earlier.is_empty() {
             let start = Instant::now();
-            solutions = batches
-                .par_iter()
-                .map(|batch| solver.solve_batch(batch))
-                .collect::<Result<_>>()?;
+            solutions = batches.par_iter().map(|batch| solver.solve_batch(batch)).collect::<Result<_>>()?;
             self.timed.0 += start.elapsed().as_secs_f64();
-            self.timed.1 += batches
-                .iter()
-                .map(|batch| batch.problem.samples())
-                .sum::<usize>();
+            self.timed.1 += batches.iter().map(|batch| batch.problem.samples()).sum::<usize>();
         }
         if first && !self.earlier.is_empty() {
             self.predicted = solver.prediction(&batches[0].problem).unwrap_or_default();
         }
         let count = |(at, batch): (usize, &Batch)| {
-            let tally = |solution: &Solution| {
-                metrics
-                    .iter()
-                    .map(|metric| metric.tally(batch, solution))
-                    .collect()
-            };
+            let tally =
+                |solution: &Solution| metrics.iter().map(|metric| metric.tally(batch, solution)).collect();
             let mut tallies = Vec::new();
             let traced;
             let solution = if self.earlier.is_empty() {
                 &solutions[at]
             } else {
-                traced = solver.trace(&batch.problem, &self.earlier, &mut |solution| {
-                    tallies.push(tally(solution))
-                })?;
+                traced = solver
+                    .trace(&batch.problem, &self.earlier, &mut |solution| tallies.push(tally(solution)))?;
                 &traced
             };
             tallies.push(tally(solution));
             Ok(Counts {
                 tallies,
                 iterations: solution.iterations.iter().copied().map(f64::from).sum(),
-                diverged: solution
-                    .diverged
-                    .iter()
-                    .filter(|&&diverged| diverged)
-                    .count(),
+                diverged: solution.diverged.iter().filter(|&&diverged| diverged).count(),
                 curve: if with_curve && !solver.is_oracle() {
                     DetectionCurve::new(batch, solution)
                 } else {
@@ -217,39 +167,19 @@ impl Running {
                 },
             })
         };
-        let counts: Vec<Counts> = batches
-            .par_iter()
-            .enumerate()
-            .map(count)
-            .collect::<Result<_>>()?;
-        counts
-            .into_iter()
-            .for_each(|counts| self.counts.add(counts));
+        let counts: Vec<Counts> = batches.par_iter().enumerate().map(count).collect::<Result<_>>()?;
+        counts.into_iter().for_each(|counts| self.counts.add(counts));
         Ok(())
     }
 
     fn outcome(self, metrics: &[Metric], samples: usize, scale: f64) -> Outcome {
-        let Contender {
-            solver,
-            record,
-            fit_seconds,
-            failure,
-        } = self.contender;
-        let tallies = if failure.is_some() {
-            &[][..]
-        } else {
-            &self.counts.tallies
-        };
+        let Contender { solver, record, fit_seconds, failure } = self.contender;
+        let tallies = if failure.is_some() { &[][..] } else { &self.counts.tallies };
         let score = |(at, metric): (usize, &Metric)| {
-            let depths = self
-                .earlier
-                .iter()
-                .copied()
-                .chain([solver.layers()])
-                .filter(|_| !self.earlier.is_empty());
-            let by_layer = depths
-                .zip(tallies)
-                .filter_map(|(depth, row)| Some((depth, row[at].measure(metric.unit)?)));
+            let depths =
+                self.earlier.iter().copied().chain([solver.layers()]).filter(|_| !self.earlier.is_empty());
+            let by_layer =
+                depths.zip(tallies).filter_map(|(depth, row)| Some((depth, row[at].measure(metric.unit)?)));
             Score {
                 key: metric.key.to_owned(),
                 label: metric.label.to_owned(),
@@ -261,9 +191,7 @@ impl Running {
         };
         let mut parameters = solver.values(scale);
         if solver.fit != Fit::Train {
-            parameters
-                .iter_mut()
-                .for_each(|(_, values)| values.truncate(1));
+            parameters.iter_mut().for_each(|(_, values)| values.truncate(1));
         }
         Outcome {
             scores: metrics.iter().enumerate().map(score).collect(),
@@ -298,33 +226,21 @@ pub(super) fn evaluate(
     settings: &Settings,
 ) -> Result<Point> {
     let (system, metrics) = (scenario.system(), scenario.metrics());
-    let most = scenario
-        .available(Split::Test)
-        .map_or(settings.samples, |all| all.min(settings.samples));
+    let most = scenario.available(Split::Test).map_or(settings.samples, |all| all.min(settings.samples));
     if most == 0 {
         return Err(Error::input(
             "the data leaves no test sample; supply more samples or change scenario.split",
         ));
     }
-    let mut runs: Vec<Running> = contenders
-        .into_iter()
-        .map(|c| Running::new(c, settings.by_layer.unwrap_or(false)))
-        .collect();
+    let mut runs: Vec<Running> =
+        contenders.into_iter().map(|c| Running::new(c, settings.by_layer.unwrap_or(false))).collect();
     let bar = workbench.progress.bar("evaluating", most);
     let mut samples = 0;
     while samples < most && !(samples >= FEWEST_SAMPLES && settings.is_met(&metrics, &runs)) {
         let end = most.min(samples + system.wave() * system.chunk());
-        let draw =
-            |indices: &Vec<usize>| scenario.batch(Split::Test, indices, workbench.runtime.device());
-        let batches: Vec<Batch> = system
-            .chunks(samples..end)
-            .par_iter()
-            .map(draw)
-            .collect::<Result<_>>()?;
-        for run in runs
-            .iter_mut()
-            .filter(|run| run.contender.failure.is_none())
-        {
+        let draw = |indices: &Vec<usize>| scenario.batch(Split::Test, indices, workbench.runtime.device());
+        let batches: Vec<Batch> = system.chunks(samples..end).par_iter().map(draw).collect::<Result<_>>()?;
+        for run in runs.iter_mut().filter(|run| run.contender.failure.is_none()) {
             bar.set_message(run.contender.solver.name.clone());
             if let Err(error) =
                 crate::error::contain(|| run.advance(&batches, &metrics, settings.detection_curve))
@@ -335,27 +251,15 @@ pub(super) fn evaluate(
         samples = end;
         bar.set_position(samples as u64);
     }
-    let mut outcomes: Vec<Outcome> = runs
-        .into_iter()
-        .map(|run| run.outcome(&metrics, samples, system.units.scale))
-        .collect();
+    let mut outcomes: Vec<Outcome> =
+        runs.into_iter().map(|run| run.outcome(&metrics, samples, system.units.scale)).collect();
     for at in (0..metrics.len()).filter(|&at| metrics[at].unit == Unit::Decibel) {
         let oracles = outcomes.iter().filter(|outcome| outcome.is_oracle);
-        let bound = oracles
-            .filter_map(|outcome| outcome.scores[at].measured)
-            .map(|m| m.value)
-            .reduce(f64::min);
+        let bound =
+            oracles.filter_map(|outcome| outcome.scores[at].measured).map(|m| m.value).reduce(f64::min);
         for score in outcomes.iter_mut().map(|outcome| &mut outcome.scores[at]) {
-            score.gap_db = score
-                .measured
-                .zip(bound)
-                .map(|(measured, bound)| measured.value - bound);
+            score.gap_db = score.measured.zip(bound).map(|(measured, bound)| measured.value - bound);
         }
     }
-    Ok(Point {
-        position: Vec::new(),
-        samples,
-        outcomes,
-        failure: None,
-    })
+    Ok(Point { position: Vec::new(), samples, outcomes, failure: None })
 }

@@ -54,23 +54,15 @@ impl Workbench {
                 model.method()
             ))
         };
-        let iteration = solver
-            .iteration::<ProximalGradient>()
-            .filter(|_| !solver.refit)
-            .ok_or_else(refusal)?;
-        let (plan, matrix) = iteration
-            .plan
-            .clone()
-            .zip(system.matrix.as_ref())
-            .ok_or_else(refusal)?;
+        let iteration =
+            solver.iteration::<ProximalGradient>().filter(|_| !solver.refit).ok_or_else(refusal)?;
+        let (plan, matrix) = iteration.plan.clone().zip(system.matrix.as_ref()).ok_or_else(refusal)?;
         let dimensions = system.dimensions;
         Ok(Receiver {
             layers: iteration.host_table(&solver, matrix)?.ok_or_else(refusal)?,
             tolerance: solver.tolerance,
             scale: system.units.scale as f32,
-            row_gains: (0..dimensions.devices)
-                .map(|row| system.units.row_gain(row) as f32)
-                .collect(),
+            row_gains: (0..dimensions.devices).map(|row| system.units.row_gain(row) as f32).collect(),
             detection_threshold: solver.detection_threshold.unwrap_or(0.0),
             workspace: Workspace::default(),
             measurements: vec![0.0; dimensions.measurements(1).iter().product()],
@@ -85,17 +77,8 @@ impl Workbench {
 impl Receiver {
     /// Solves a complex sample. `measurements` is Y, `[L, M]`, and `estimate` receives X̂, `[N, M]`,
     /// both row by row and in the units of the model's training data. Returns which devices are active.
-    pub fn solve(
-        &mut self,
-        measurements: &[Complex32],
-        estimate: &mut [Complex32],
-    ) -> Result<&[bool]> {
-        self.run(
-            measurements,
-            estimate,
-            |value| [value.re, value.im],
-            |[re, im]| Complex32::new(re, im),
-        )
+    pub fn solve(&mut self, measurements: &[Complex32], estimate: &mut [Complex32]) -> Result<&[bool]> {
+        self.run(measurements, estimate, |value| [value.re, value.im], |[re, im]| Complex32::new(re, im))
     }
 
     /// [`solve`](Self::solve) for a real model.
@@ -110,15 +93,9 @@ impl Receiver {
         split: impl Fn(T) -> [f32; PARTS],
         join: impl Fn([f32; PARTS]) -> T,
     ) -> Result<&[bool]> {
-        let Dimensions {
-            pilot_length,
-            devices,
-            columns,
-            parts,
-        } = self.dimensions;
+        let Dimensions { pilot_length, devices, columns, parts } = self.dimensions;
         ensure!(
-            (measurements.len(), estimate.len(), PARTS)
-                == (pilot_length * columns, devices * columns, parts),
+            (measurements.len(), estimate.len(), PARTS) == (pilot_length * columns, devices * columns, parts),
             "the model has {}; pass L·M measurements and room for N·M estimates, to `solve` if complex and to `solve_real` if real",
             self.dimensions
         );
@@ -140,20 +117,15 @@ impl Receiver {
         for (row, values) in estimate.chunks_exact_mut(columns).enumerate() {
             let mut energy = 0.0;
             for (column, value) in values.iter_mut().enumerate() {
-                let parts: [f32; PARTS] = std::array::from_fn(|part| {
-                    self.signal[(column * PARTS + part) * devices + row]
-                });
+                let parts: [f32; PARTS] =
+                    std::array::from_fn(|part| self.signal[(column * PARTS + part) * devices + row]);
                 energy += parts.iter().map(|part| part * part).sum::<f32>();
                 *value = join(parts.map(|part| part * self.row_gains[row]));
             }
             self.active[row] = energy > self.detection_threshold.powi(2);
             finite &= energy.is_finite();
         }
-        if finite {
-            Ok(&self.active)
-        } else {
-            Err(Error::diverged("the model diverged on this sample"))
-        }
+        if finite { Ok(&self.active) } else { Err(Error::diverged("the model diverged on this sample")) }
     }
 }
 
@@ -166,16 +138,11 @@ mod tests {
     #[test]
     fn only_the_first_call_allocates() {
         let workbench = Workbench::new();
-        let model = Model::load(concat!(
-            env!("CARGO_MANIFEST_DIR"),
-            "/tests/fixtures/model-v1.safetensors"
-        ))
-        .unwrap();
+        let model =
+            Model::load(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/model-v1.safetensors")).unwrap();
         let config = model.config().set("scenario.activity", [0.01, 1.0]);
         let arrays = workbench.generate(&config, 50).unwrap();
-        let Values::C32(y) = arrays[1].1.values() else {
-            panic!("Y is complex")
-        };
+        let Values::C32(y) = arrays[1].1.values() else { panic!("Y is complex") };
         let (mut receiver, mut x) = (workbench.receiver(&model).unwrap(), [Complex32::ZERO; 24]);
         let mut solve = |y: &[Complex32]| assert_eq!(receiver.solve(y, &mut x).unwrap().len(), 12);
         assert!(allocations::count(|| solve(&[Complex32::ZERO; 14])) > 0);

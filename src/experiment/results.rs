@@ -76,10 +76,8 @@ pub(crate) struct Point {
 
 impl Point {
     pub fn failures(&self) -> impl Iterator<Item = String> {
-        let methods = self
-            .outcomes
-            .iter()
-            .filter_map(|o| o.failure.as_ref().map(|why| format!("{}: {why}", o.name)));
+        let methods =
+            self.outcomes.iter().filter_map(|o| o.failure.as_ref().map(|why| format!("{}: {why}", o.name)));
         self.failure.iter().cloned().chain(methods)
     }
 }
@@ -126,20 +124,8 @@ impl Results {
     /// A method's figure at the first point, for a metric such as `"nmse"` (in dB), `"missed"` or
     /// `"false_alarm"`.
     pub fn metric(&self, method: &str, metric: &str) -> Option<f64> {
-        let outcome = self
-            .points
-            .first()?
-            .outcomes
-            .iter()
-            .find(|outcome| outcome.name == method)?;
-        Some(
-            outcome
-                .scores
-                .iter()
-                .find(|score| score.key == metric)?
-                .measured?
-                .value,
-        )
+        let outcome = self.points.first()?.outcomes.iter().find(|outcome| outcome.name == method)?;
+        Some(outcome.scores.iter().find(|score| score.key == metric)?.measured?.value)
     }
 
     /// Everything, as in `results.json`.
@@ -163,17 +149,10 @@ impl Results {
                 settings::parse(&tree, "").map_err(|error| error.context("not a results file"))?;
             let fits = |point: &Point| {
                 point.position.len() == results.axes.len()
-                    && point
-                        .position
-                        .iter()
-                        .zip(&results.axes)
-                        .all(|(&at, axis)| at < axis.values.len())
+                    && point.position.iter().zip(&results.axes).all(|(&at, axis)| at < axis.values.len())
             };
-            let named = |axis: &SweepAxis| {
-                axis.names
-                    .as_ref()
-                    .is_none_or(|names| names.len() == axis.values.len())
-            };
+            let named =
+                |axis: &SweepAxis| axis.names.as_ref().is_none_or(|names| names.len() == axis.values.len());
             ensure!(
                 results.points.iter().all(fits) && results.axes.iter().all(named),
                 "its points do not lie on its axes"
@@ -191,23 +170,15 @@ impl Results {
     /// One line for each point or method that failed.
     pub fn failures(&self) -> Vec<String> {
         let lines = self.points.iter().flat_map(|point| {
-            let place = if self.axes.is_empty() {
-                String::new()
-            } else {
-                format!("at {}: ", self.place(point))
-            };
-            point
-                .failures()
-                .map(move |failure| format!("{place}{failure}"))
+            let place =
+                if self.axes.is_empty() { String::new() } else { format!("at {}: ", self.place(point)) };
+            point.failures().map(move |failure| format!("{place}{failure}"))
         });
         lines.collect()
     }
 }
 
 pub(super) fn place(axes: &[SweepAxis], position: &[usize]) -> String {
-    let parts = axes
-        .iter()
-        .zip(position)
-        .map(|(axis, &at)| format!("{} = {}", axis.key, axis.name(at)));
+    let parts = axes.iter().zip(position).map(|(axis, &at)| format!("{} = {}", axis.key, axis.name(at)));
     parts.collect::<Vec<_>>().join(", ")
 }

@@ -53,23 +53,11 @@ impl Workbench {
     /// # Ok::<(), proxfold::Error>(())
     /// ```
     pub fn solve(&self, model: &Model, files: &DataFiles) -> Result<Solved> {
-        self.solve_with(
-            &Source::Model {
-                model,
-                rescale: false,
-            },
-            files,
-            &json!({}),
-        )
+        self.solve_with(&Source::Model { model, rescale: false }, files, &json!({}))
     }
 
     /// `options` are keys of the method's table.
-    pub(crate) fn solve_with(
-        &self,
-        source: &Source,
-        files: &DataFiles,
-        options: &Value,
-    ) -> Result<Solved> {
+    pub(crate) fn solve_with(&self, source: &Source, files: &DataFiles, options: &Value) -> Result<Solved> {
         let (data, solver) = match *source {
             Source::Model { model, rescale } => {
                 let data = self.read_for(model, files, rescale)?;
@@ -81,12 +69,8 @@ impl Workbench {
                     self.registry.get(name)?.fit != Fit::Train,
                     "{name} has to be trained first: run `proxfold train --method {name}`, then pass its file with --model"
                 );
-                let data =
-                    FileScenario::new(Dataset::load(files, None)?, FileScenario::TEST_ONLY, None)?;
-                let entry = Entry {
-                    name: name.to_owned(),
-                    table: options.clone(),
-                };
+                let data = FileScenario::new(Dataset::load(files, None)?, FileScenario::TEST_ONLY, None)?;
+                let entry = Entry { name: name.to_owned(), table: options.clone() };
                 let solver = Solver::new(&entry, &self.registry, data.system(), &self.runtime);
                 let solver = solver.map_err(|error| error.context(&data.dataset.name))?;
                 (data, solver)
@@ -117,11 +101,8 @@ impl Workbench {
             bar.inc(indices.len() as u64);
             solution
         };
-        let mut solutions: Vec<Solution> = system
-            .chunks(0..samples)
-            .par_iter()
-            .map(solve)
-            .collect::<Result<_>>()?;
+        let mut solutions: Vec<Solution> =
+            system.chunks(0..samples).par_iter().map(solve).collect::<Result<_>>()?;
         let diverged = || solutions.iter().flat_map(|solution| &solution.diverged);
         if let Some(first) = diverged().position(|&diverged| diverged) {
             return Err(Error::diverged(format!(
@@ -131,44 +112,25 @@ impl Workbench {
                 diverged().filter(|&&diverged| diverged).count()
             )));
         }
-        let gather =
-            |signals: Vec<&Signals>| Signals::to_array(&signals, |row| system.units.row_gain(row));
+        let gather = |signals: Vec<&Signals>| Signals::to_array(&signals, |row| system.units.row_gain(row));
         let estimate = gather(solutions.iter().map(|solution| &solution.signal).collect())?;
         let symbols = system.alphabet.as_ref().map(|alphabet| {
-            solutions
-                .iter_mut()
-                .for_each(|solution| solution.round_to(alphabet));
+            solutions.iter_mut().for_each(|solution| solution.round_to(alphabet));
             gather(solutions.iter().map(|solution| &solution.signal).collect())
         });
         estimate.check_finite("the estimate, which is stored in single precision,")?;
         let shape = [samples, system.dimensions.devices];
-        let scores = || {
-            Array::new(
-                shape,
-                solutions
-                    .iter()
-                    .flat_map(|s| s.score.iter().copied())
-                    .collect::<Vec<_>>(),
-            )
-        };
+        let scores =
+            || Array::new(shape, solutions.iter().flat_map(|s| s.score.iter().copied()).collect::<Vec<_>>());
         Ok(Solved {
             estimate: data.dataset.restore_layout(estimate),
             layout: data.dataset.layout().to_owned(),
-            symbols: symbols
-                .transpose()?
-                .map(|symbols| data.dataset.restore_layout(symbols)),
+            symbols: symbols.transpose()?.map(|symbols| data.dataset.restore_layout(symbols)),
             active: Array::new(
                 shape,
-                solutions
-                    .iter()
-                    .flat_map(|s| s.active.iter().copied())
-                    .collect::<Vec<_>>(),
+                solutions.iter().flat_map(|s| s.active.iter().copied()).collect::<Vec<_>>(),
             )?,
-            probability: solutions
-                .iter()
-                .all(|solution| solution.is_probability)
-                .then(scores)
-                .transpose()?,
+            probability: solutions.iter().all(|solution| solution.is_probability).then(scores).transpose()?,
             iterations: solutions
                 .iter()
                 .flat_map(|s| &s.iterations)
@@ -215,10 +177,7 @@ impl Workbench {
             "{name}: its matrix S is not the one that the model was made for; train one with `proxfold train --data`"
         );
         let ratio = data.level / model.level;
-        if ratio > 0.0
-            && model.system.alphabet.is_none()
-            && ratio.max(ratio.recip()) > LEVEL_TOLERANCE
-        {
+        if ratio > 0.0 && model.system.alphabet.is_none() && ratio.max(ratio.recip()) > LEVEL_TOLERANCE {
             self.progress.warn(format!(
                 "{name}: the measurements are {ratio:.3e} times as large as the model's training data; \
                  if they are in other units, pass --rescale"

@@ -21,10 +21,7 @@ pub(super) struct Store<'a> {
 
 impl Store<'_> {
     fn path(&self, folder: &str, name: &str, settings: &Value, extension: &str) -> PathBuf {
-        self.folder.join(folder).join(format!(
-            "{name}-{}.{extension}",
-            settings::fingerprint(settings)
-        ))
+        self.folder.join(folder).join(format!("{name}-{}.{extension}", settings::fingerprint(settings)))
     }
 
     /// The job's model and the seconds that fitting it took, unless there is nothing to fit.
@@ -55,38 +52,23 @@ impl Store<'_> {
                 aside.display()
             ));
         }
-        if let Some(saved) = self
-            .load(&keyed)
-            .filter(|saved| saved.settings == job.settings)
-        {
+        if let Some(saved) = self.load(&keyed).filter(|saved| saved.settings == job.settings) {
             rename(&keyed, &path)?;
             return Ok(Some(self.reuse(saved, &path, &timing)));
         }
 
-        let checkpoint = Checkpoint {
-            path: self.path("cache", name, &job.settings, "checkpoint"),
-            resume: true,
-        };
+        let checkpoint =
+            Checkpoint { path: self.path("cache", name, &job.settings, "checkpoint"), resume: true };
         let unbroken = !checkpoint.path.exists();
         let start = Instant::now();
         let model = job.run(&self.workbench.runtime, Some(&checkpoint), progress)?;
         let seconds = unbroken.then(|| start.elapsed().as_secs_f64());
-        io::write_atomic(
-            &timing,
-            json!({ "seconds": seconds }).to_string().as_bytes(),
-        )?;
+        io::write_atomic(&timing, json!({ "seconds": seconds }).to_string().as_bytes())?;
         model.save(&path)?;
         checkpoint.discard();
         if self.plain_names {
-            let verb = if job.solver.fit == Fit::Train {
-                "trained"
-            } else {
-                "tuned"
-            };
-            progress.note(format!(
-                "{name}: {verb} in {:.1} s",
-                start.elapsed().as_secs_f64()
-            ));
+            let verb = if job.solver.fit == Fit::Train { "trained" } else { "tuned" };
+            progress.note(format!("{name}: {verb} in {:.1} s", start.elapsed().as_secs_f64()));
         }
         Ok(Some((model, seconds)))
     }
@@ -94,31 +76,24 @@ impl Store<'_> {
     /// A file that no longer opens is set aside, so that the model is fitted again.
     fn load(&self, path: &Path) -> Option<Model> {
         let unreadable = |error: &Error| {
-            self.workbench
-                .progress
-                .note(format!("{error}; setting it aside"));
+            self.workbench.progress.note(format!("{error}; setting it aside"));
             // If this fails, saving the new model reports the cause.
             let _ = std::fs::rename(path, path.with_extension("unreadable"));
         };
-        path.exists()
-            .then(|| Model::load(path).inspect_err(unreadable).ok())?
+        path.exists().then(|| Model::load(path).inspect_err(unreadable).ok())?
     }
 
     fn reuse(&self, model: Model, path: &Path, timing: &Path) -> (Model, Option<f64>) {
         if self.plain_names {
-            self.workbench
-                .progress
-                .note(format!("reusing {}", path.display()));
+            self.workbench.progress.note(format!("reusing {}", path.display()));
         }
-        let timing = std::fs::read(timing)
-            .ok()
-            .and_then(|bytes| serde_json::from_slice::<Value>(&bytes).ok());
+        let timing =
+            std::fs::read(timing).ok().and_then(|bytes| serde_json::from_slice::<Value>(&bytes).ok());
         (model, timing.and_then(|timing| timing["seconds"].as_f64()))
     }
 }
 
 fn rename(from: &Path, to: &Path) -> Result<()> {
-    std::fs::rename(from, to).map_err(|cause| {
-        Error::failure(format!("cannot move it to {}: {cause}", to.display())).in_file(from)
-    })
+    std::fs::rename(from, to)
+        .map_err(|cause| Error::failure(format!("cannot move it to {}: {cause}", to.display())).in_file(from))
 }

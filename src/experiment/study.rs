@@ -42,47 +42,23 @@ impl Study {
                 listed[at]
             )));
         }
-        for name in layout
-            .method
-            .keys()
-            .map(String::as_str)
-            .chain(listed.iter().copied())
-        {
+        for name in layout.method.keys().map(String::as_str).chain(listed.iter().copied()) {
             workbench.registry.get(layout.entry(name)?.base())?;
         }
         let (scenario, scenario_settings) =
             scenario::build(&Value::Object(layout.scenario.clone()), layout.seed)?;
         let metrics = scenario.metrics();
-        if let Some(key) = layout
-            .report
-            .metrics
-            .iter()
-            .find(|key| metrics.iter().all(|metric| metric.key != *key))
+        if let Some(key) =
+            layout.report.metrics.iter().find(|key| metrics.iter().all(|metric| metric.key != *key))
         {
-            return Err(
-                Error::unknown("metric", key, metrics.iter().map(|metric| metric.key))
-                    .context("report.metrics"),
-            );
+            return Err(Error::unknown("metric", key, metrics.iter().map(|metric| metric.key))
+                .context("report.metrics"));
         }
         let solver = |name: &&str| {
-            Solver::new(
-                &layout.entry(name)?,
-                &workbench.registry,
-                scenario.system(),
-                &workbench.runtime,
-            )
+            Solver::new(&layout.entry(name)?, &workbench.registry, scenario.system(), &workbench.runtime)
         };
-        let solvers = only
-            .unwrap_or(&listed)
-            .iter()
-            .map(solver)
-            .collect::<Result<_>>()?;
-        let study = Self {
-            layout,
-            scenario,
-            scenario_settings,
-            solvers,
-        };
+        let solvers = only.unwrap_or(&listed).iter().map(solver).collect::<Result<_>>()?;
+        let study = Self { layout, scenario, scenario_settings, solvers };
         study.jobs()?;
         Ok(study)
     }
@@ -101,12 +77,7 @@ impl Study {
         );
         let scenario_settings =
             json!({ "kind": "file", "data": files, "split": scenario::FileScenario::TEST_ONLY });
-        Ok(Self {
-            layout,
-            scenario,
-            scenario_settings,
-            solvers: Vec::new(),
-        })
+        Ok(Self { layout, scenario, scenario_settings, solvers: Vec::new() })
     }
 
     pub fn seed(&self) -> u64 {
@@ -119,14 +90,7 @@ impl Study {
 
     /// How each solver is to be fitted.
     pub fn jobs(&self) -> Result<Vec<Job<'_>>> {
-        let job = |solver| {
-            Job::new(
-                solver,
-                &*self.scenario,
-                &self.scenario_settings,
-                self.layout.seed,
-            )
-        };
+        let job = |solver| Job::new(solver, &*self.scenario, &self.scenario_settings, self.layout.seed);
         self.solvers.iter().map(job).collect()
     }
 
@@ -136,9 +100,7 @@ impl Study {
         for job in self.jobs()? {
             let mut table = job.solver.options.clone();
             table.insert("label".into(), json!(job.solver.label));
-            let used = ["train", "search"]
-                .into_iter()
-                .filter(|key| !job.settings[key].is_null());
+            let used = ["train", "search"].into_iter().filter(|key| !job.settings[key].is_null());
             table.extend(used.map(|key| (key.to_owned(), job.settings[key].clone())));
             tables.insert(job.solver.name.clone(), Value::Object(table));
         }

@@ -35,44 +35,23 @@ pub(super) struct Settings {
 
 impl Settings {
     pub fn check(&self) -> Result<()> {
-        ensure!(
-            !self.axis.is_empty(),
-            "the sweep has no axis; add a [[sweep.axis]] with `key` and `values`"
-        );
-        for (
-            index,
-            SweepAxis {
-                key,
-                values,
-                names,
-                log,
-                ..
-            },
-        ) in self.axis.iter().enumerate()
-        {
+        ensure!(!self.axis.is_empty(), "the sweep has no axis; add a [[sweep.axis]] with `key` and `values`");
+        for (index, SweepAxis { key, values, names, log, .. }) in self.axis.iter().enumerate() {
             let top = key.split('.').next().unwrap_or_default();
             ensure!(
                 !["sweep", "report", "title", "methods"].contains(&top),
                 "the key {key} cannot be an axis"
             );
-            ensure!(
-                self.axis[..index].iter().all(|other| other.key != *key),
-                "the axis {key} appears twice"
-            );
+            ensure!(self.axis[..index].iter().all(|other| other.key != *key), "the axis {key} appears twice");
             ensure!(
                 (1..=MOST_POINTS).contains(&values.len()),
                 "the axis {key} needs between 1 and {MOST_POINTS} values"
             );
             if let Some(at) = (0..values.len()).find(|&at| values[..at].contains(&values[at])) {
-                return Err(Error::input(format!(
-                    "the axis {key} lists {} twice",
-                    values[at]
-                )));
+                return Err(Error::input(format!("the axis {key} lists {} twice", values[at])));
             }
             ensure!(
-                names
-                    .as_ref()
-                    .is_none_or(|names| names.len() == values.len()),
+                names.as_ref().is_none_or(|names| names.len() == values.len()),
                 "the axis {key} needs as many names as values"
             );
             let positive = |value: &Value| value.as_f64().is_some_and(|number| number > 0.0);
@@ -81,15 +60,8 @@ impl Settings {
                 "the axis {key} is logarithmic, so its values must be above 0"
             );
         }
-        let points: f64 = self
-            .axis
-            .iter()
-            .map(|axis| axis.values.len() as f64)
-            .product();
-        ensure!(
-            points <= MOST_POINTS as f64,
-            "the sweep has {points} points; the limit is {MOST_POINTS}"
-        );
+        let points: f64 = self.axis.iter().map(|axis| axis.values.len() as f64).product();
+        ensure!(points <= MOST_POINTS as f64, "the sweep has {points} points; the limit is {MOST_POINTS}");
         Ok(())
     }
 
@@ -112,22 +84,9 @@ impl Settings {
         let applies = |key: &str| {
             !(training && self.mode == Mode::Mismatch && key.split('.').next() == Some("scenario"))
         };
-        let axes = self
-            .axis
-            .iter()
-            .zip(position)
-            .filter(|(axis, _)| applies(&axis.key));
-        let config = axes.fold(config.clone(), |config, (axis, &at)| {
-            config.set(&axis.key, &axis.values[at])
-        });
-        Config {
-            source: format!(
-                "{}, at {}",
-                config.source,
-                results::place(&self.axis, position)
-            ),
-            ..config
-        }
+        let axes = self.axis.iter().zip(position).filter(|(axis, _)| applies(&axis.key));
+        let config = axes.fold(config.clone(), |config, (axis, &at)| config.set(&axis.key, &axis.values[at]));
+        Config { source: format!("{}, at {}", config.source, results::place(&self.axis, position)), ..config }
     }
 }
 
@@ -138,30 +97,15 @@ struct Studies {
 }
 
 impl Studies {
-    fn new(
-        workbench: &Workbench,
-        config: &Config,
-        sweep: &Settings,
-        position: &[usize],
-    ) -> Result<Self> {
-        let [testing, training] =
-            [false, true].map(|training| sweep.config_at(config, position, training));
-        let training = (training.tree != testing.tree)
-            .then(|| Study::new(workbench, &training, None))
-            .transpose()?;
-        let this = Self {
-            testing: Study::new(workbench, &testing, None)?,
-            training,
-        };
+    fn new(workbench: &Workbench, config: &Config, sweep: &Settings, position: &[usize]) -> Result<Self> {
+        let [testing, training] = [false, true].map(|training| sweep.config_at(config, position, training));
+        let training =
+            (training.tree != testing.tree).then(|| Study::new(workbench, &training, None)).transpose()?;
+        let this = Self { testing: Study::new(workbench, &testing, None)?, training };
         let matrix = |study: &Study| study.scenario.system().matrix.clone();
-        let moved = matrix(this.training())
-            .zip(matrix(&this.testing))
-            .is_some_and(|(a, b)| !a.is_close(&b));
-        if let Some(solver) = this
-            .testing
-            .solvers
-            .iter()
-            .find(|solver| moved && !solver.network.matrices.is_empty())
+        let moved = matrix(this.training()).zip(matrix(&this.testing)).is_some_and(|(a, b)| !a.is_close(&b));
+        if let Some(solver) =
+            this.testing.solvers.iter().find(|solver| moved && !solver.network.matrices.is_empty())
         {
             return Err(Error::input(format!(
                 "{}: {} learns matrices for one S and cannot be tested on another; use mode = \"retrain\"",
@@ -177,14 +121,9 @@ impl Studies {
 
     /// Identifies all that decides the point's figures.
     fn fingerprint(&self) -> Result<String> {
-        let describe =
-            |study: &Study| Ok::<_, Error>(json!([study.resolved()?, study.scenario.digest()]));
+        let describe = |study: &Study| Ok::<_, Error>(json!([study.resolved()?, study.scenario.digest()]));
         let version = json!([env!("CARGO_PKG_VERSION"), FORMAT_VERSION]);
-        Ok(settings::fingerprint(&json!([
-            describe(&self.testing)?,
-            describe(self.training())?,
-            version
-        ])))
+        Ok(settings::fingerprint(&json!([describe(&self.testing)?, describe(self.training())?, version])))
     }
 }
 
@@ -215,8 +154,7 @@ impl Workbench {
     /// The `[sweep]` table and the fingerprint of each point.
     fn checked_sweep(&self, config: &Config) -> Result<(Settings, Vec<String>)> {
         let read = || {
-            let missing =
-                || Error::input("there is no [sweep] table; add one, or use `proxfold compare`");
+            let missing = || Error::input("there is no [sweep] table; add one, or use `proxfold compare`");
             let sweep = config.layout()?.sweep.ok_or_else(missing)?;
             sweep.check().map(|()| sweep)
         };
@@ -227,8 +165,8 @@ impl Workbench {
         for position in &positions {
             let fingerprint = Studies::new(self, config, &sweep, position)?.fingerprint()?;
             if let Some(twin) = fingerprints.iter().position(|known| *known == fingerprint) {
-                let [a, b] = [&positions[twin], position]
-                    .map(|position| results::place(&sweep.axis, position));
+                let [a, b] =
+                    [&positions[twin], position].map(|position| results::place(&sweep.axis, position));
                 return Err(Error::input(format!(
                     "{}: the points ({a}) and ({b}) are the same experiment, because no listed method uses that key; change the axis",
                     config.source
@@ -249,26 +187,14 @@ impl Workbench {
         let positions = sweep.positions();
         io::check_writable(&folder.join("results.json"))?;
 
-        let store = Store {
-            workbench: self,
-            folder,
-            plain_names: false,
-        };
-        let mine =
-            (0..positions.len()).filter(|&index| shard.is_none_or(|shard| shard.holds(index)));
+        let store = Store { workbench: self, folder, plain_names: false };
+        let mine = (0..positions.len()).filter(|&index| shard.is_none_or(|shard| shard.holds(index)));
         let points = mine.map(|index| {
             let position = &positions[index];
-            let path = folder
-                .join("cache")
-                .join(format!("point-{}.json", fingerprints[index]));
-            let kept = std::fs::read(&path)
-                .ok()
-                .and_then(|bytes| serde_json::from_slice::<Point>(&bytes).ok());
-            let state = if kept.is_some() {
-                " (kept from an earlier run)"
-            } else {
-                ""
-            };
+            let path = folder.join("cache").join(format!("point-{}.json", fingerprints[index]));
+            let kept =
+                std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Point>(&bytes).ok());
+            let state = if kept.is_some() { " (kept from an earlier run)" } else { "" };
             self.progress.note(format!(
                 "point {} of {}: {}{state}",
                 index + 1,
@@ -301,10 +227,7 @@ impl Workbench {
         resolved["sweep"] = settings::tree(&sweep);
         let identity = settings::fingerprint(&json!([fingerprints, resolved["sweep"]]));
         Ok(Results {
-            shard: shard.map(|shard| Part {
-                shard,
-                sweep: identity,
-            }),
+            shard: shard.map(|shard| Part { shard, sweep: identity }),
             axes: sweep.axis.clone(),
             ..self.results(config, &first.testing, resolved, points)
         })

@@ -60,10 +60,7 @@ impl Workbench {
     /// Shows progress bars and notes on stderr.
     #[must_use]
     pub fn with_progress(self, visible: bool) -> Self {
-        Self {
-            progress: Progress { visible },
-            ..self
-        }
+        Self { progress: Progress { visible }, ..self }
     }
 
     /// Fits one method to the config's scenario: by training if it has a trainable form, and
@@ -112,33 +109,20 @@ impl Workbench {
         let mut study = Study::new(self, config, None)?;
         study.layout.evaluate.by_layer.get_or_insert(true);
         crate::io::check_writable(&folder.as_ref().join("results.json"))?;
-        let store = Store {
-            workbench: self,
-            folder: folder.as_ref(),
-            plain_names: true,
-        };
+        let store = Store { workbench: self, folder: folder.as_ref(), plain_names: true };
         let point = self.run_point(&study, &study, &store)?;
         Ok(self.results(config, &study, study.resolved()?, vec![point]))
     }
 
     /// Fits the methods on `training` and scores them on `testing`.
-    pub(super) fn run_point(
-        &self,
-        training: &Study,
-        testing: &Study,
-        store: &Store,
-    ) -> Result<Point> {
+    pub(super) fn run_point(&self, training: &Study, testing: &Study, store: &Store) -> Result<Point> {
         let mut contenders = Vec::new();
         for (job, solver) in training.jobs()?.iter().zip(&testing.solvers) {
             let mut contender = Contender::new(solver.clone());
             match contain(|| store.obtain(job)) {
                 Ok(None) => {}
                 Ok(Some((model, seconds))) => {
-                    model.load_into(
-                        &mut contender.solver,
-                        testing.scenario.system(),
-                        &self.runtime,
-                    )?;
+                    model.load_into(&mut contender.solver, testing.scenario.system(), &self.runtime)?;
                     (contender.record, contender.fit_seconds) = (model.record, seconds);
                 }
                 Err(error) if error.kind() == ErrorKind::Input => return Err(error),
@@ -146,12 +130,7 @@ impl Workbench {
             }
             contenders.push(contender);
         }
-        evaluate::evaluate(
-            self,
-            &*testing.scenario,
-            contenders,
-            &testing.layout.evaluate,
-        )
+        evaluate::evaluate(self, &*testing.scenario, contenders, &testing.layout.evaluate)
     }
 
     /// Scores a model on the test samples of the config's scenario, beside the oracle.
@@ -160,12 +139,7 @@ impl Workbench {
         self.evaluate_on(model, config, &study)
     }
 
-    pub(super) fn evaluate_on(
-        &self,
-        model: &Model,
-        config: &Config,
-        study: &Study,
-    ) -> Result<Results> {
+    pub(super) fn evaluate_on(&self, model: &Model, config: &Config, study: &Study) -> Result<Results> {
         let (scenario, system) = (&*study.scenario, study.scenario.system());
         let mut contender = Contender::new(model.solver(
             &study.layout.entry(model.method())?.table,
@@ -199,11 +173,7 @@ impl Workbench {
     /// assert_eq!((arrays[1].0, arrays[1].1.shape()), ("Y", &[3, 125, 6][..]));
     /// # Ok::<(), proxfold::Error>(())
     /// ```
-    pub fn generate(
-        &self,
-        config: &Config,
-        samples: usize,
-    ) -> Result<Vec<(&'static str, crate::Array)>> {
+    pub fn generate(&self, config: &Config, samples: usize) -> Result<Vec<(&'static str, crate::Array)>> {
         let study = Study::new(self, config, Some(&[]))?;
         crate::scenario::arrays(
             &*study.scenario,
@@ -240,11 +210,7 @@ impl Workbench {
         Results {
             format_version: FORMAT_VERSION,
             proxfold_version: env!("CARGO_PKG_VERSION").to_owned(),
-            title: study
-                .layout
-                .title
-                .clone()
-                .unwrap_or_else(|| config.name.clone()),
+            title: study.layout.title.clone().unwrap_or_else(|| config.name.clone()),
             seed: study.seed(),
             backend: format!("{:?}", self.runtime.backend()).to_lowercase(),
             threads: rayon::current_num_threads(),

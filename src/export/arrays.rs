@@ -24,15 +24,9 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     add("proxfold_export", Array::scalar(EXPORT_VERSION));
     add("layers", Array::scalar(model.layers() as f64));
     add("scale", Array::scalar(units.scale));
-    add(
-        "column_norms",
-        vector((0..system.dimensions.devices).map(|row| units.column_norm(row)))?,
-    );
+    add("column_norms", vector((0..system.dimensions.devices).map(|row| units.column_norm(row)))?);
     if let Some(threshold) = solver.detection_threshold {
-        add(
-            "detection_threshold",
-            Array::scalar(f64::from(threshold) * units.scale),
-        );
+        add("detection_threshold", Array::scalar(f64::from(threshold) * units.scale));
     }
     if let Some(matrix) = &system.matrix {
         add("S", matrix.to_array()?);
@@ -51,14 +45,7 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     }
     for (slot, (name, _)) in solver.learned_matrices().iter().enumerate() {
         let matrices = solver.network.learned(slot);
-        add(
-            name,
-            Matrix::stack(
-                &matrices.iter().collect::<Vec<_>>(),
-                &[matrices.len()],
-                |_| 1.0,
-            )?,
-        );
+        add(name, Matrix::stack(&matrices.iter().collect::<Vec<_>>(), &[matrices.len()], |_| 1.0)?);
     }
 
     let network = Network::of(model, solver)?;
@@ -79,10 +66,7 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
             add("kappa_cap", Array::scalar(CONCAVITY_CAP.into()));
         } else {
             for (at, name) in ["gamma", "theta", "kappa", "beta"].into_iter().enumerate() {
-                add(
-                    name,
-                    vector(network.layers.iter().map(|layer| layer[at].into()))?,
-                );
+                add(name, vector(network.layers.iter().map(|layer| layer[at].into()))?);
             }
         }
     }
@@ -93,9 +77,9 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
 fn nested(shape: &[usize], first: usize, entry: &dyn Fn(usize) -> f64) -> Value {
     match shape {
         [] => json!(entry(first)),
-        [length, rest @ ..] => (0..*length)
-            .map(|at| nested(rest, first + at * rest.iter().product::<usize>(), entry))
-            .collect(),
+        [length, rest @ ..] => {
+            (0..*length).map(|at| nested(rest, first + at * rest.iter().product::<usize>(), entry)).collect()
+        }
     }
 }
 
@@ -107,15 +91,10 @@ pub(super) fn to_json(model: &Model, arrays: &[(String, Array)]) -> Value {
     ]);
     for (name, array) in arrays {
         let real = nested(array.shape(), 0, &|at| array.get(at).re);
-        let imaginary = array
-            .is_complex()
-            .then(|| nested(array.shape(), 0, &|at| array.get(at).im));
+        let imaginary = array.is_complex().then(|| nested(array.shape(), 0, &|at| array.get(at).im));
         tree.insert(
             name.clone(),
-            imaginary.map_or(
-                real.clone(),
-                |imaginary| json!({ "real": real, "imag": imaginary }),
-            ),
+            imaginary.map_or(real.clone(), |imaginary| json!({ "real": real, "imag": imaginary })),
         );
     }
     Value::Object(tree)

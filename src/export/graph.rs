@@ -30,38 +30,19 @@ pub(super) type Port<'a> = (&'a str, DataType, &'a [usize]);
 impl Graph {
     pub fn floats(&mut self, shape: &[usize], values: Vec<f32>) -> Name {
         let name = format!("constant{}", self.floats.len());
-        self.floats.push((
-            name.clone(),
-            shape.iter().map(|&size| size as i64).collect(),
-            values,
-        ));
+        self.floats.push((name.clone(), shape.iter().map(|&size| size as i64).collect(), values));
         name
     }
 
     pub fn scalar(&mut self, value: f32) -> Name {
-        let known = self
-            .floats
-            .iter()
-            .find(|(_, shape, values)| shape.is_empty() && values[0] == value);
-        known
-            .map(|(name, ..)| name.clone())
-            .unwrap_or_else(|| self.floats(&[], vec![value]))
+        let known = self.floats.iter().find(|(_, shape, values)| shape.is_empty() && values[0] == value);
+        known.map(|(name, ..)| name.clone()).unwrap_or_else(|| self.floats(&[], vec![value]))
     }
 
-    fn node(
-        &mut self,
-        op: &'static str,
-        inputs: &[&Name],
-        axes: Option<(&'static str, Vec<i64>)>,
-    ) -> Name {
+    fn node(&mut self, op: &'static str, inputs: &[&Name], axes: Option<(&'static str, Vec<i64>)>) -> Name {
         let output = format!("{op}{}", self.nodes.len());
         let inputs = inputs.iter().map(|&name| name.clone()).collect();
-        self.nodes.push(Node {
-            op,
-            inputs,
-            output: output.clone(),
-            axes,
-        });
+        self.nodes.push(Node { op, inputs, output: output.clone(), axes });
         output
     }
 
@@ -78,12 +59,8 @@ impl Graph {
     /// Keeps the batch axis and gives the others these sizes.
     pub fn reshape(&mut self, input: &Name, sizes: &[usize]) -> Name {
         let shape = format!("shape{}", self.integers.len());
-        self.integers.push((
-            shape.clone(),
-            [-1].into_iter()
-                .chain(sizes.iter().map(|&size| size as i64))
-                .collect(),
-        ));
+        self.integers
+            .push((shape.clone(), [-1].into_iter().chain(sizes.iter().map(|&size| size as i64)).collect()));
         self.op("Reshape", &[input, &shape])
     }
 
@@ -98,27 +75,18 @@ impl Graph {
 
     /// Gives a tensor the name of an output.
     pub fn publish(&mut self, input: Name, name: &str) {
-        self.nodes.push(Node {
-            op: "Identity",
-            inputs: vec![input],
-            output: name.to_owned(),
-            axes: None,
-        });
+        self.nodes.push(Node { op: "Identity", inputs: vec![input], output: name.to_owned(), axes: None });
     }
 
-    pub fn encode(
-        &self,
-        name: &str,
-        description: &str,
-        inputs: &[Port],
-        outputs: &[Port],
-    ) -> Vec<u8> {
-        let floats = self.floats.iter().map(|(name, shape, values)| {
-            TensorProto::from_f32(name, shape.clone(), values.clone())
-        });
-        let integers = self.integers.iter().map(|(name, values)| {
-            TensorProto::from_i64(name, vec![values.len() as i64], values.clone())
-        });
+    pub fn encode(&self, name: &str, description: &str, inputs: &[Port], outputs: &[Port]) -> Vec<u8> {
+        let floats = self
+            .floats
+            .iter()
+            .map(|(name, shape, values)| TensorProto::from_f32(name, shape.clone(), values.clone()));
+        let integers = self
+            .integers
+            .iter()
+            .map(|(name, values)| TensorProto::from_i64(name, vec![values.len() as i64], values.clone()));
         let graph = ast::Graph {
             name,
             node: self.nodes.iter().map(Node::borrowed).collect(),
@@ -129,10 +97,7 @@ impl Graph {
         };
         onnx_rs::encode(&ast::Model {
             ir_version: IR_VERSION,
-            opset_import: vec![ast::OperatorSetId {
-                domain: "",
-                version: OPSET,
-            }],
+            opset_import: vec![ast::OperatorSetId { domain: "", version: OPSET }],
             producer_name: "proxfold",
             producer_version: env!("CARGO_PKG_VERSION"),
             model_version: 1,
@@ -166,22 +131,12 @@ fn value_info<'a>(&(name, elem_type, sizes): &Port<'a>) -> ast::ValueInfo<'a> {
     let sizes = [Dimension::Param("batch")]
         .into_iter()
         .chain(sizes.iter().map(|&size| Dimension::Value(size as i64)));
-    let dim = sizes
-        .map(|value| ast::TensorShapeDimension {
-            value,
-            denotation: "",
-        })
-        .collect();
-    let tensor = ast::TypeValue::Tensor(ast::TensorTypeProto {
-        elem_type,
-        shape: Some(ast::TensorShape { dim }),
-    });
+    let dim = sizes.map(|value| ast::TensorShapeDimension { value, denotation: "" }).collect();
+    let tensor =
+        ast::TypeValue::Tensor(ast::TensorTypeProto { elem_type, shape: Some(ast::TensorShape { dim }) });
     ast::ValueInfo {
         name,
-        r#type: Some(ast::TypeProto {
-            value: Some(tensor),
-            denotation: "",
-        }),
+        r#type: Some(ast::TypeProto { value: Some(tensor), denotation: "" }),
         ..Default::default()
     }
 }

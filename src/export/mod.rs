@@ -14,24 +14,13 @@ use crate::{Error, Result, io};
 /// Writes the model in the format that the extension names, and returns the files written.
 /// `solver` is the model's own, on the model's system.
 pub(crate) fn write(model: &Model, solver: &Solver, path: &Path) -> Result<Vec<PathBuf>> {
-    let extension = path
-        .extension()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .to_lowercase();
+    let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let bytes = match extension.as_str() {
         "onnx" => onnx::encode(model, solver).map_err(|error| error.in_file(path))?,
-        "json" => format!(
-            "{}\n",
-            arrays::to_json(model, &arrays::collect(model, solver)?)
-        )
-        .into_bytes(),
+        "json" => format!("{}\n", arrays::to_json(model, &arrays::collect(model, solver)?)).into_bytes(),
         "npz" | "mat" | "safetensors" | "csv" => {
             let arrays = arrays::collect(model, solver)?;
-            let named: Vec<_> = arrays
-                .iter()
-                .map(|(name, array)| (name.as_str(), array))
-                .collect();
+            let named: Vec<_> = arrays.iter().map(|(name, array)| (name.as_str(), array)).collect();
             return io::write_arrays(path, &named);
         }
         other => {

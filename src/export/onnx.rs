@@ -32,11 +32,7 @@ impl Builder<'_> {
         let (parts, rows, columns) = (self.dimensions.parts, matrix.rows(), matrix.columns());
         let mut values = Vec::new();
         matrix.push_real_form(parts, &mut values);
-        Form {
-            name: self.graph.floats(&[parts * columns, parts * rows], values),
-            rows,
-            columns,
-        }
+        Form { name: self.graph.floats(&[parts * columns, parts * rows], values), rows, columns }
     }
 
     fn multiply(&mut self, form: &Form, signal: &Name) -> Name {
@@ -47,15 +43,7 @@ impl Builder<'_> {
     }
 
     fn group_norms(&mut self, signal: &Name) -> Name {
-        self.graph.reduce(
-            "ReduceL2",
-            signal,
-            if self.network.parts_apart {
-                &[1]
-            } else {
-                &[1, 2]
-            },
-        )
+        self.graph.reduce("ReduceL2", signal, if self.network.parts_apart { &[1] } else { &[1, 2] })
     }
 
     /// θ, κ and β from the sample's state, as the adaptive rule has them.
@@ -77,32 +65,18 @@ impl Builder<'_> {
         let graph = &mut self.graph;
         let alive = graph.op("Sign", &[&norms]);
         let groups = graph.reduce("ReduceL1", &alive, &[2, 3]);
-        let (at_least_one, any) = (
-            graph.with("Max", &groups, 1.0),
-            graph.op("Sign", &[&groups]),
-        );
+        let (at_least_one, any) = (graph.with("Max", &groups, 1.0), graph.op("Sign", &[&groups]));
         let numerator = graph.with("Mul", &any, 2.0 / c_concavity);
         let concavity = graph.op("Div", &[&numerator, &at_least_one]);
-        [
-            threshold,
-            graph.with("Min", &concavity, CONCAVITY_CAP),
-            graph.with("Mul", &groups, c_momentum),
-        ]
+        [threshold, graph.with("Min", &concavity, CONCAVITY_CAP), graph.with("Mul", &groups, c_momentum)]
     }
 
     fn shrink(&mut self, moved: &Name, threshold: &Name, concavity: &Name) -> Name {
         let norms = self.group_norms(moved);
         let graph = &mut self.graph;
-        let (zero, one, norms) = (
-            graph.scalar(0.0),
-            graph.scalar(1.0),
-            graph.with("Max", &norms, 1e-30),
-        );
+        let (zero, one, norms) = (graph.scalar(0.0), graph.scalar(1.0), graph.with("Max", &norms, 1e-30));
         let ratio = graph.op("Div", &[threshold, &norms]);
-        let (kept, slope) = (
-            graph.op("Sub", &[&one, &ratio]),
-            graph.op("Sub", &[&one, concavity]),
-        );
+        let (kept, slope) = (graph.op("Sub", &[&one, &ratio]), graph.op("Sub", &[&one, concavity]));
         let factor = graph.op("Div", &[&kept, &slope]);
         let factor = graph.op("Clip", &[&factor, &zero, &one]);
         graph.op("Mul", &[moved, &factor])
@@ -110,9 +84,7 @@ impl Builder<'_> {
 
     /// X + β (X − X_previous).
     fn extrapolate(&mut self, current: &Name, previous: Option<&Name>, momentum: &Name) -> Name {
-        let change = previous.map_or(current.clone(), |previous| {
-            self.graph.op("Sub", &[current, previous])
-        });
+        let change = previous.map_or(current.clone(), |previous| self.graph.op("Sub", &[current, previous]));
         let change = self.graph.op("Mul", &[&change, momentum]);
         self.graph.op("Add", &[current, &change])
     }
@@ -121,15 +93,9 @@ impl Builder<'_> {
     fn layers(&mut self, measurements: &Name) -> Name {
         let network = self.network;
         let sensing = self.form(&network.sensing);
-        let weights: Vec<Form> = network
-            .weights
-            .iter()
-            .map(|matrix| self.form(matrix))
-            .collect();
-        let leverage = network
-            .leverage
-            .as_ref()
-            .map(|values| self.graph.floats(&[values.len()], values.clone()));
+        let weights: Vec<Form> = network.weights.iter().map(|matrix| self.form(matrix)).collect();
+        let leverage =
+            network.leverage.as_ref().map(|values| self.graph.floats(&[values.len()], values.clone()));
         let (mut current, mut previous): (Option<Name>, Option<Name>) = (None, None);
         for (&layer, weights) in network.layers.iter().zip(weights.iter().cycle()) {
             let [step, threshold, concavity, momentum] = layer;
@@ -167,58 +133,27 @@ pub(super) fn encode(model: &Model, solver: &Solver) -> Result<Vec<u8>> {
             model.method()
         ))
     })?;
-    let dimensions @ Dimensions {
-        pilot_length,
-        devices,
-        columns,
-        parts,
-    } = model.dimensions();
-    let bytes =
-        (network.weights.len() + 1) as f64 * (4 * parts * parts * pilot_length * devices) as f64;
-    ensure!(
-        bytes < 2e9,
-        "the matrices exceed the 2 GB that an ONNX file can hold; export to .npz"
-    );
-    let mut builder = Builder {
-        graph: Graph::default(),
-        network: &network,
-        dimensions,
-    };
-    let input = builder
-        .graph
-        .reshape(&"Y".to_owned(), &[pilot_length, columns, parts]);
+    let dimensions @ Dimensions { pilot_length, devices, columns, parts } = model.dimensions();
+    let bytes = (network.weights.len() + 1) as f64 * (4 * parts * parts * pilot_length * devices) as f64;
+    ensure!(bytes < 2e9, "the matrices exceed the 2 GB that an ONNX file can hold; export to .npz");
+    let mut builder = Builder { graph: Graph::default(), network: &network, dimensions };
+    let input = builder.graph.reshape(&"Y".to_owned(), &[pilot_length, columns, parts]);
     let measurements = builder.graph.transpose(&input, &[0, 2, 3, 1]);
     let signal = builder.layers(&measurements);
 
     let (mut graph, units) = (builder.graph, &model.system.units);
     let norms = graph.reduce("ReduceL2", &signal, &[1, 2]);
     let norms = graph.reshape(&norms, &[devices]);
-    let active = graph.with(
-        "Greater",
-        &norms,
-        solver.detection_threshold.unwrap_or(0.0) * units.scale as f32,
-    );
+    let active =
+        graph.with("Greater", &norms, solver.detection_threshold.unwrap_or(0.0) * units.scale as f32);
     graph.publish(active, "active");
-    let column_norms = graph.floats(
-        &[devices],
-        (0..devices)
-            .map(|row| units.column_norm(row) as f32)
-            .collect(),
-    );
+    let column_norms =
+        graph.floats(&[devices], (0..devices).map(|row| units.column_norm(row) as f32).collect());
     let estimate = graph.op("Div", &[&signal, &column_norms]);
     let estimate = graph.transpose(&estimate, &[0, 3, 1, 2]);
-    let [input, output] =
-        [pilot_length, devices].map(|rows| [rows, columns, 2][..1 + parts].to_vec());
+    let [input, output] = [pilot_length, devices].map(|rows| [rows, columns, 2][..1 + parts].to_vec());
     let estimate = graph.reshape(&estimate, &output);
     graph.publish(estimate, "X_hat");
-    let outputs = [
-        ("X_hat", DataType::Float, &output[..]),
-        ("active", DataType::Bool, &[devices][..]),
-    ];
-    Ok(graph.encode(
-        model.method(),
-        &model.settings.to_string(),
-        &[("Y", DataType::Float, &input)],
-        &outputs,
-    ))
+    let outputs = [("X_hat", DataType::Float, &output[..]), ("active", DataType::Bool, &[devices][..])];
+    Ok(graph.encode(model.method(), &model.settings.to_string(), &[("Y", DataType::Float, &input)], &outputs))
 }

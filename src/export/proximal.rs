@@ -26,33 +26,24 @@ pub(super) struct Network {
 impl Network {
     /// `None` unless the model is group shrinkage on one matrix, for a fixed number of layers.
     pub fn of(model: &Model, solver: &Solver) -> Result<Option<Self>> {
-        let iteration = solver
-            .iteration::<ProximalGradient>()
-            .filter(|_| !solver.refit && solver.tolerance.is_none());
+        let iteration =
+            solver.iteration::<ProximalGradient>().filter(|_| !solver.refit && solver.tolerance.is_none());
         let (Some(iteration), Some(sensing)) = (iteration, &model.system.matrix) else {
             return Ok(None);
         };
-        let (Some(mut layers), Some((grouping, _))) = (
-            iteration.host_table(solver, sensing)?,
-            iteration.shrinkage(),
-        ) else {
+        let (Some(mut layers), Some((grouping, _))) =
+            (iteration.host_table(solver, sensing)?, iteration.shrinkage())
+        else {
             return Ok(None);
         };
         let design = iteration.design;
         let adaptive = design.rule == Rule::Adaptive;
         if !adaptive {
-            layers
-                .iter_mut()
-                .for_each(|[_, threshold, ..]| *threshold *= model.system.units.scale as f32);
+            layers.iter_mut().for_each(|[_, threshold, ..]| *threshold *= model.system.units.scale as f32);
         }
         Ok(Some(Self {
             weights: match design.weights {
-                Weights::Learned => solver
-                    .network
-                    .learned(0)
-                    .into_iter()
-                    .map(Arc::new)
-                    .collect(),
+                Weights::Learned => solver.network.learned(0).into_iter().map(Arc::new).collect(),
                 fixed => vec![fixed.of(sensing)?],
             },
             sensing: sensing.clone(),

@@ -45,13 +45,7 @@ macro_rules! values_from {
         }
     )+};
 }
-values_from!(
-    Bool(bool),
-    F32(f32),
-    F64(f64),
-    C32(Complex32),
-    C64(Complex64)
-);
+values_from!(Bool(bool), F32(f32), F64(f64), C32(Complex32), C64(Complex64));
 
 impl Values {
     pub(super) fn len(&self) -> usize {
@@ -88,19 +82,13 @@ impl Array {
     pub fn new(shape: impl Into<Vec<usize>>, values: impl Into<Values>) -> Result<Self> {
         let (shape, values) = (shape.into(), values.into());
         let (needed, given) = (entry_count(&shape)?, values.len());
-        ensure!(
-            needed == given,
-            "shape {shape:?} needs {needed} values, not {given}"
-        );
+        ensure!(needed == given, "shape {shape:?} needs {needed} values, not {given}");
         Ok(Self { shape, values })
     }
 
     /// One real number, with no axes.
     pub fn scalar(value: f64) -> Self {
-        Self {
-            shape: Vec::new(),
-            values: vec![value].into(),
-        }
+        Self { shape: Vec::new(), values: vec![value].into() }
     }
 
     /// The length of each axis.
@@ -184,11 +172,7 @@ impl Array {
 
     /// [`permute`](Self::permute), without a copy when no entry moves.
     pub(super) fn into_permuted(self, axes: &[usize]) -> Self {
-        if !axes
-            .iter()
-            .filter(|&&axis| self.shape[axis] != 1)
-            .is_sorted()
-        {
+        if !axes.iter().filter(|&&axis| self.shape[axis] != 1).is_sorted() {
             return self.permute(axes);
         }
         let shape = axes.iter().map(|&axis| self.shape[axis]).collect();
@@ -208,11 +192,7 @@ impl Array {
         let Some(first) = bad.next() else {
             return Ok(());
         };
-        let kind = if self.get(first).is_nan() {
-            "NaN"
-        } else {
-            "infinite"
-        };
+        let kind = if self.get(first).is_nan() { "NaN" } else { "infinite" };
         let (mut index, mut rest) = (self.shape.clone(), first);
         for length in index.iter_mut().rev() {
             (*length, rest) = (rest % *length, rest / *length);
@@ -242,17 +222,9 @@ fn gather<T: Copy>(source: &[T], walk: &[(usize, usize)], target: &mut Vec<T>) {
 /// The number of entries of a shape that may come from a damaged file.
 pub(super) fn entry_count(shape: &[usize]) -> Result<usize> {
     let axes = shape.len();
-    ensure!(
-        axes <= MAX_AXES,
-        "the shape has {axes} axes, and the limit is {MAX_AXES}"
-    );
+    ensure!(axes <= MAX_AXES, "the shape has {axes} axes, and the limit is {MAX_AXES}");
     // Counting bytes of the widest type, with empty axes as 1, keeps every later product in range.
-    let bytes = shape
-        .iter()
-        .try_fold(size_of::<Complex64>(), |n, &d| n.checked_mul(d.max(1)));
-    ensure!(
-        bytes.is_some(),
-        "shape {shape:?} is larger than any machine can address"
-    );
+    let bytes = shape.iter().try_fold(size_of::<Complex64>(), |n, &d| n.checked_mul(d.max(1)));
+    ensure!(bytes.is_some(), "shape {shape:?} is larger than any machine can address");
     Ok(shape.iter().product())
 }

@@ -21,11 +21,7 @@ pub(crate) fn check_writable(path: &Path) -> Result<()> {
     let check = || {
         if let Some(target) = regular_target(path)? {
             let mut folders = folder_of(&target).ancestors();
-            temporary_in(
-                folders
-                    .find(|folder| folder.exists())
-                    .unwrap_or(Path::new(".")),
-            )?;
+            temporary_in(folders.find(|folder| folder.exists()).unwrap_or(Path::new(".")))?;
         }
         Ok(())
     };
@@ -42,10 +38,7 @@ impl<'a> Staged<'a> {
     pub(super) fn new(path: &'a Path, bytes: &[u8]) -> Result<Self> {
         let stage = || {
             let Some(target) = regular_target(path)? else {
-                OpenOptions::new()
-                    .write(true)
-                    .open(path)?
-                    .write_all(bytes)?;
+                OpenOptions::new().write(true).open(path)?.write_all(bytes)?;
                 return Ok(None);
             };
             fs::create_dir_all(folder_of(&target))?;
@@ -65,9 +58,7 @@ impl<'a> Staged<'a> {
 
     pub(super) fn commit(self) -> Result<()> {
         if let Some((temporary, target)) = self.pending {
-            temporary
-                .persist(&target)
-                .map_err(|failed| cannot_write(self.path, &failed.error))?;
+            temporary.persist(&target).map_err(|failed| cannot_write(self.path, &failed.error))?;
             // This makes the rename durable where the system allows a folder to be synced.
             let _ = File::open(folder_of(&target)).and_then(|folder| folder.sync_all());
         }
@@ -97,16 +88,12 @@ fn regular_target(path: &Path) -> io::Result<Option<PathBuf>> {
 }
 
 pub(super) fn folder_of(path: &Path) -> &Path {
-    path.parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// A hidden file that, unlike tempfile's default, has the permissions of any new file.
 pub(super) fn temporary_in(folder: &Path) -> io::Result<NamedTempFile> {
-    tempfile::Builder::new()
-        .prefix(".proxfold-")
-        .make_in(folder, |path| File::create_new(path))
+    tempfile::Builder::new().prefix(".proxfold-").make_in(folder, |path| File::create_new(path))
 }
 
 pub(super) fn cannot_write(path: &Path, error: &io::Error) -> Error {

@@ -29,25 +29,19 @@ pub(crate) struct Container {
 
 impl Container {
     pub(crate) fn read(path: &Path) -> Result<Self> {
-        read_bytes(path)
-            .and_then(|bytes| Self::from_bytes(&bytes))
-            .map_err(|e| e.in_file(path))
+        read_bytes(path).and_then(|bytes| Self::from_bytes(&bytes)).map_err(|e| e.in_file(path))
     }
 
     pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let foreign = "this is not a proxfold model or checkpoint; `proxfold train` makes them";
         ensure!(safetensors::matches(bytes), "{foreign}");
         let (header, _) = safetensors::header(bytes)?;
-        let text = header
-            .get(METADATA)
-            .and_then(|metadata| metadata[KEY].as_str());
+        let text = header.get(METADATA).and_then(|metadata| metadata[KEY].as_str());
         let text = text.ok_or_else(|| Error::input(foreign))?;
         let items = safetensors::list(bytes)?;
         let (content, checksum) = bytes.split_at(bytes.len().saturating_sub(CHECKSUM_BYTES));
         if Sha256::digest(content)[..] != *checksum {
-            return Err(damaged(
-                "its checksum does not match, so it changed after it was written",
-            ));
+            return Err(damaged("its checksum does not match, so it changed after it was written"));
         }
         let arrays = (items.iter().filter(|item| item.entry.name != CHECKSUM))
             .map(|item| Ok((item.entry.name.clone(), item.load(bytes)?)))
@@ -61,16 +55,9 @@ impl Container {
     }
 
     pub(crate) fn to_bytes(&self) -> Result<Vec<u8>> {
-        let arrays: Vec<_> = self
-            .arrays
-            .iter()
-            .map(|(name, array)| (name.as_str(), array))
-            .collect();
+        let arrays: Vec<_> = self.arrays.iter().map(|(name, array)| (name.as_str(), array)).collect();
         let mut header = Header::new();
-        header.insert(
-            METADATA.to_owned(),
-            json!({ KEY: self.metadata.to_string() }),
-        );
+        header.insert(METADATA.to_owned(), json!({ KEY: self.metadata.to_string() }));
         let mut bytes = safetensors::to_bytes(&arrays, header, Some((CHECKSUM, CHECKSUM_BYTES)))?;
         let checksum = Sha256::digest(&bytes);
         bytes.extend_from_slice(&checksum);
@@ -78,10 +65,7 @@ impl Container {
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&Array> {
-        self.arrays
-            .iter()
-            .find(|entry| entry.0 == name)
-            .map(|entry| &entry.1)
+        self.arrays.iter().find(|entry| entry.0 == name).map(|entry| &entry.1)
     }
 
     /// Whether the file starts as a container does. [`read`](Self::read) checks the rest.
@@ -90,9 +74,7 @@ impl Container {
         let mut start = vec![0; 8 + expected.len()];
         // Looking into a pipe would take those bytes from whoever reads it next.
         path.is_file()
-            && File::open(path)
-                .and_then(|mut file| file.read_exact(&mut start))
-                .is_ok()
+            && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
             && start.ends_with(expected.as_bytes())
     }
 }

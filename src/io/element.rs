@@ -15,9 +15,7 @@ pub(super) const MAX_DEFLATE_RATIO: u64 = 1032;
 
 /// The error for a file that breaks the rules of its format.
 pub(super) fn damaged(cause: impl Display) -> Error {
-    Error::input(format!(
-        "the file is damaged or cut short ({cause}); copy or save it again"
-    ))
+    Error::input(format!("the file is damaged or cut short ({cause}); copy or save it again"))
 }
 
 /// The error for a failed read from a file's bytes or from a decompressor.
@@ -72,10 +70,7 @@ impl Element {
             'c' => &[C32, C64, C80],
             _ => &[],
         };
-        family
-            .iter()
-            .copied()
-            .find(|element| element.size() == size)
+        family.iter().copied().find(|element| element.size() == size)
     }
 
     /// Bytes per number in the file.
@@ -118,22 +113,13 @@ impl Element {
     }
 
     /// Reads `count` numbers. The caller has checked that the source can hold them.
-    pub(super) fn decode(
-        self,
-        source: &mut dyn Read,
-        count: usize,
-        big_endian: bool,
-    ) -> Result<Values> {
+    pub(super) fn decode(self, source: &mut dyn Read, count: usize, big_endian: bool) -> Result<Values> {
         check_array_room(count, self.loaded_size())?;
         let swap = big_endian.then_some(match self {
             Self::C32 | Self::C64 | Self::C80 => self.size() / 2,
             _ => self.size(),
         });
-        let run = Run {
-            source,
-            count,
-            swap,
-        };
+        let run = Run { source, count, swap };
         match self {
             Self::Bool => run.map(|[byte]| byte != 0),
             Self::I8 => run.map(|b| f64::from(i8::from_le_bytes(b))),
@@ -178,13 +164,7 @@ impl Run<'_> {
             if let Some(width) = self.swap {
                 block.chunks_exact_mut(width).for_each(<[u8]>::reverse);
             }
-            values.extend(
-                block
-                    .as_chunks::<SIZE>()
-                    .0
-                    .iter()
-                    .map(|&bytes| convert(bytes)),
-            );
+            values.extend(block.as_chunks::<SIZE>().0.iter().map(|&bytes| convert(bytes)));
         }
         Ok(values.into())
     }
@@ -205,11 +185,7 @@ fn extended(bytes: [u8; 16]) -> f64 {
         _ if exponent == 0x7fff || significand >> 63 == 0 => f64::NAN,
         _ => significand as f64 / 2f64.powi(63) * 2f64.powi(exponent - 16383),
     };
-    if bits >> 79 & 1 == 1 {
-        -magnitude
-    } else {
-        magnitude
-    }
+    if bits >> 79 & 1 == 1 { -magnitude } else { magnitude }
 }
 
 /// Joins real and optional imaginary parts of equal length into values of the type `class`.
@@ -220,14 +196,10 @@ pub(super) fn assemble(class: Element, re: Values, im: Option<Values>) -> Values
         (Element::Bool, _, None) => Values::Bool(all.map(|i| re.get(i).re != 0.0).collect()),
         (Element::F32, _, None) => Values::F32(all.map(|i| re.get(i).re as f32).collect()),
         (_, _, None) => Values::F64(all.map(|i| re.get(i).re).collect()),
-        (Element::F32 | Element::F16 | Element::Bf16, _, Some(im)) => Values::C32(
-            all.map(|i| Complex::new(re.get(i).re as f32, im.get(i).re as f32))
-                .collect(),
-        ),
-        (_, _, Some(im)) => Values::C64(
-            all.map(|i| Complex::new(re.get(i).re, im.get(i).re))
-                .collect(),
-        ),
+        (Element::F32 | Element::F16 | Element::Bf16, _, Some(im)) => {
+            Values::C32(all.map(|i| Complex::new(re.get(i).re as f32, im.get(i).re as f32)).collect())
+        }
+        (_, _, Some(im)) => Values::C64(all.map(|i| Complex::new(re.get(i).re, im.get(i).re)).collect()),
     }
 }
 
@@ -265,11 +237,7 @@ pub(super) fn encode(array: &Array, part: Part, out: &mut Vec<u8>) {
             }
         }
     }
-    let parts = if array.is_complex() && part == Part::Interleaved {
-        2
-    } else {
-        1
-    };
+    let parts = if array.is_complex() && part == Part::Interleaved { 2 } else { 1 };
     out.reserve(array.len() * parts * part_type(array).size());
     match array.values() {
         Values::Bool(v) => out.extend(v.iter().map(|&x| u8::from(x))),

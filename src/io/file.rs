@@ -26,14 +26,8 @@ const FOREIGN: [(&[u8], &str); 9] = [
     (b"# Created by Octave", OCTAVE),
     (b"Octave-1-", OCTAVE),
     (b"\x1f\x8b", "compressed with gzip; unpack it first"),
-    (
-        b"\xd0\xcf\x11\xe0",
-        "an Excel workbook; save the sheet as CSV",
-    ),
-    (
-        b"version https://git-lfs",
-        "a Git LFS pointer; fetch the data with `git lfs pull`",
-    ),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
+    (b"version https://git-lfs", "a Git LFS pointer; fetch the data with `git lfs pull`"),
 ];
 const PICKLE: &str = "a Python pickle, and pickles are never loaded; save it with `numpy.savez`";
 const OCTAVE: &str = "in Octave's own format; save it with `save -v7`";
@@ -65,16 +59,8 @@ impl Item {
         dtype: String,
         load: impl Fn(&[u8]) -> Result<Array> + 'static,
     ) -> Self {
-        let entry = Entry {
-            name: printable(name),
-            shape: shape.to_vec(),
-            dtype,
-            unsupported: None,
-        };
-        Self {
-            entry,
-            loader: Some(Box::new(load)),
-        }
+        let entry = Entry { name: printable(name), shape: shape.to_vec(), dtype, unsupported: None };
+        Self { entry, loader: Some(Box::new(load)) }
     }
 
     /// An array that listing has already had to read.
@@ -92,24 +78,14 @@ impl Item {
             dtype: printable(dtype),
             unsupported: Some(printable(&why.to_string())),
         };
-        Self {
-            entry,
-            loader: None,
-        }
+        Self { entry, loader: None }
     }
 
     pub(super) fn load(&self, bytes: &[u8]) -> Result<Array> {
-        let Entry {
-            name,
-            dtype,
-            unsupported,
-            ..
-        } = &self.entry;
+        let Entry { name, dtype, unsupported, .. } = &self.entry;
         match (&self.loader, unsupported.as_deref().unwrap_or_default()) {
             (Some(load), _) => load(bytes).map_err(|e| e.context(format!("`{name}`"))),
-            (None, why) => Err(Error::input(format!(
-                "cannot read `{name}` ({dtype}): {why}"
-            ))),
+            (None, why) => Err(Error::input(format!("cannot read `{name}` ({dtype}): {why}"))),
         }
     }
 }
@@ -137,13 +113,7 @@ impl ArrayFile {
     pub(crate) fn from_bytes(path: &Path, mut bytes: Vec<u8>) -> Result<Self> {
         let (format, items) = list(path, &mut bytes).map_err(|e| e.in_file(path))?;
         let entries = items.iter().map(|item| item.entry.clone()).collect();
-        Ok(Self {
-            path: path.to_owned(),
-            format,
-            bytes,
-            entries,
-            items,
-        })
+        Ok(Self { path: path.to_owned(), format, bytes, entries, items })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -163,11 +133,7 @@ impl ArrayFile {
     pub(crate) fn read(&self, name: &str) -> Result<Array> {
         match self.items.iter().rfind(|item| item.entry.name == name) {
             Some(item) => item.load(&self.bytes),
-            None => Err(Error::unknown(
-                "array",
-                name,
-                self.entries.iter().map(|e| e.name.as_str()),
-            )),
+            None => Err(Error::unknown("array", name, self.entries.iter().map(|e| e.name.as_str()))),
         }
         .map_err(|e| e.in_file(&self.path))
     }
@@ -175,22 +141,13 @@ impl ArrayFile {
 
 impl fmt::Debug for ArrayFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} ({}): {:?}",
-            self.path.display(),
-            self.format,
-            self.entries
-        )
+        write!(f, "{} ({}): {:?}", self.path.display(), self.format, self.entries)
     }
 }
 
 /// Tells the format by content and, failing that, by extension. May take the bytes.
 fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
-    ensure!(
-        !bytes.is_empty(),
-        "the file is empty; copy or save it again"
-    );
+    ensure!(!bytes.is_empty(), "the file is empty; copy or save it again");
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     Ok(if bytes.starts_with(npy::MAGIC) {
         ("npy", npy::list(bytes, &stem)?)
@@ -217,9 +174,7 @@ fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
         // MATLAB's `save -ascii` writes text even to a file called .mat.
         match table.and_then(|text| csv::list(path, &text)) {
             Err(_) if binary => {
-                return Err(damaged(format!(
-                    "it does not start as a .{extension} file does"
-                )));
+                return Err(damaged(format!("it does not start as a .{extension} file does")));
             }
             items => ("CSV", items?),
         }
@@ -228,19 +183,13 @@ fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
 
 /// Refuses a file that lists more entries than any real one does.
 pub(super) fn check_entry_count(count: usize) -> Result<()> {
-    ensure!(
-        count < MAX_ENTRIES,
-        "the file has more than {MAX_ENTRIES} entries; save only the arrays needed"
-    );
+    ensure!(count < MAX_ENTRIES, "the file has more than {MAX_ENTRIES} entries; save only the arrays needed");
     Ok(())
 }
 
 /// The extension in lower case, or nothing.
 pub(super) fn extension(path: &Path) -> String {
-    path.extension()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .to_lowercase()
+    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
 /// The whole file, if it fits in memory. The caller adds the path to errors.
@@ -259,9 +208,7 @@ pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     if found.is_file() {
         file.read_to_end(&mut bytes).map_err(refuse)?;
     } else {
-        file.take(MAX_STREAM_BYTES as u64)
-            .read_to_end(&mut bytes)
-            .map_err(refuse)?;
+        file.take(MAX_STREAM_BYTES as u64).read_to_end(&mut bytes).map_err(refuse)?;
         ensure!(
             bytes.len() < MAX_STREAM_BYTES,
             "a pipe or device may give at most 256 MiB; save the data to a file"

@@ -20,9 +20,7 @@ impl Layout {
 
     /// Reads `--layout`, which people also write as `lmt`, `L,M,T` or `LxMxT`.
     pub(super) fn parse(text: &str) -> Result<Self> {
-        let letters = text
-            .to_uppercase()
-            .replace([',', ' ', 'X', '×', '*', '[', ']'], "");
+        let letters = text.to_uppercase().replace([',', ' ', 'X', '×', '*', '[', ']'], "");
         let counts = ['T', 'L', 'M'].map(|axis| letters.matches(axis).count());
         ensure!(
             matches!(counts, [0 | 1, 1, 0 | 1]) && counts.iter().sum::<usize>() == letters.len(),
@@ -50,12 +48,7 @@ impl Layout {
     /// The lengths of the axes named in `order`, if `shape` can be in this layout.
     /// Trailing axes of length 1 may be missing or extra, because MATLAB drops and adds them.
     pub(super) fn lengths(&self, shape: &[usize], order: &str) -> Option<Vec<usize>> {
-        let length = |axis| {
-            self.0
-                .find(axis)
-                .and_then(|i| shape.get(i).copied())
-                .unwrap_or(1)
-        };
+        let length = |axis| self.0.find(axis).and_then(|i| shape.get(i).copied()).unwrap_or(1);
         let fits = shape.iter().skip(self.0.len()).all(|&length| length == 1);
         fits.then(|| order.chars().map(length).collect())
     }
@@ -65,11 +58,7 @@ impl Layout {
         let added = order.chars().filter(|&axis| !self.0.contains(axis));
         let all: String = self.0.chars().chain(added).collect();
         let dropped = self.0.chars().filter(|&axis| !order.contains(axis));
-        let axes: Vec<usize> = order
-            .chars()
-            .chain(dropped)
-            .filter_map(|axis| all.find(axis))
-            .collect();
+        let axes: Vec<usize> = order.chars().chain(dropped).filter_map(|axis| all.find(axis)).collect();
         let lengths = |order| self.lengths(array.shape(), order).unwrap_or_default();
         let (padded, result) = (lengths(&all), lengths(order));
         array.reshape(padded)?.into_permuted(&axes).reshape(result)

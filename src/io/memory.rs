@@ -18,23 +18,14 @@ static LIMIT: LazyLock<(f64, &str)> = LazyLock::new(|| {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     [
         (machine, "this machine has"),
-        (
-            cgroup_limit(&groups, Path::new("/sys/fs/cgroup")),
-            "this job or container is limited to",
-        ),
-        (
-            soft_limit(&limits, "Max address space"),
-            "`ulimit -v` allows",
-        ),
+        (cgroup_limit(&groups, Path::new("/sys/fs/cgroup")), "this job or container is limited to"),
+        (soft_limit(&limits, "Max address space"), "`ulimit -v` allows"),
         (soft_limit(&limits, "Max data size"), "`ulimit -d` allows"),
     ]
     .into_iter()
     .filter_map(|(bytes, source)| Some((bytes?, source)))
     .min()
-    .map_or(
-        (isize::MAX as f64, "a process can address"),
-        |(bytes, source)| (bytes as f64, source),
-    )
+    .map_or((isize::MAX as f64, "a process can address"), |(bytes, source)| (bytes as f64, source))
 });
 
 fn soft_limit(limits: &str, name: &str) -> Option<u64> {
@@ -54,9 +45,7 @@ fn cgroup_limit(groups: &str, root: &Path) -> Option<u64> {
         };
         let read = |group: &Path| fs::read_to_string(root.join(group).join(file)).ok();
         let ancestors = Path::new(group.trim_start_matches('/')).ancestors();
-        ancestors
-            .filter_map(|group| read(group)?.trim().parse().ok())
-            .min()
+        ancestors.filter_map(|group| read(group)?.trim().parse().ok()).min()
     };
     groups.lines().filter_map(of_line).min()
 }
@@ -94,10 +83,7 @@ pub(super) fn check_array_room(count: usize, entry_bytes: usize) -> Result<()> {
 }
 
 fn in_units(bytes: f64) -> String {
-    match [(1e12, "TB"), (1e9, "GB"), (1e6, "MB")]
-        .iter()
-        .find(|unit| bytes >= unit.0)
-    {
+    match [(1e12, "TB"), (1e9, "GB"), (1e6, "MB")].iter().find(|unit| bytes >= unit.0) {
         Some((size, name)) if bytes < 1e16 => format!("{:.1} {name}", bytes / size),
         Some(_) => format!("{bytes:.1e} bytes"),
         None => format!("{bytes:.0} bytes"),
@@ -112,10 +98,7 @@ mod tests {
     fn only_the_impossible_is_refused() {
         check_memory(1e6, "a little").unwrap();
         let message = check_memory(4e15, "the dataset").unwrap_err().to_string();
-        assert!(
-            message.starts_with("the dataset needs 4000.0 TB"),
-            "{message}"
-        );
+        assert!(message.starts_with("the dataset needs 4000.0 TB"), "{message}");
         assert!(check_memory(f64::NAN, "nonsense").is_err());
     }
 

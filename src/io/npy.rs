@@ -74,11 +74,7 @@ impl Header {
             // Python 2 wrote long integers as `3L`.
             .map(|length| length.trim().trim_end_matches('L').parse().ok())
             .collect::<Option<_>>()?;
-        (fortran_order || order.starts_with("False")).then_some(Self {
-            descr,
-            fortran_order,
-            shape,
-        })
+        (fortran_order || order.starts_with("False")).then_some(Self { descr, fortran_order, shape })
     }
 
     /// The number type and whether it is big-endian, or else what the type is and what to do.
@@ -88,24 +84,12 @@ impl Header {
         };
         let mut code = descr.trim_start_matches(['<', '>', '|', '=']).chars();
         let kind = code.next().unwrap_or_default();
-        match (
-            kind,
-            code.as_str()
-                .parse()
-                .ok()
-                .and_then(|size| Element::of_kind(kind, size)),
-        ) {
+        match (kind, code.as_str().parse().ok().and_then(|size| Element::of_kind(kind, size))) {
             (_, Some(element)) => Ok((element, descr.starts_with('>'))),
-            ('O', _) => Err((
-                "object",
-                "pickled objects are never loaded; save a numeric array instead",
-            )),
+            ('O', _) => Err(("object", "pickled objects are never loaded; save a numeric array instead")),
             ('U' | 'S', _) => Err(("string", "it holds text, not numbers")),
             ('M' | 'm', _) => Err(("datetime", "it holds times, not numbers")),
-            _ => Err((
-                "unknown",
-                "convert it with `.astype(float)` or `.astype(complex)`",
-            )),
+            _ => Err(("unknown", "convert it with `.astype(float)` or `.astype(complex)`")),
         }
     }
 
@@ -134,9 +118,7 @@ pub(super) fn list(bytes: &[u8], name: &str) -> Result<Vec<Item>> {
     let mut rest = bytes;
     let header = Header::read(&mut rest, bytes.len() as u64)?;
     let (start, copy) = (bytes.len() - rest.len(), header.clone());
-    Ok(vec![header.item(name, move |bytes| {
-        copy.read_array(&mut &bytes[start..])
-    })])
+    Ok(vec![header.item(name, move |bytes| copy.read_array(&mut &bytes[start..]))])
 }
 
 /// The bytes that `numpy.save` writes.
@@ -157,13 +139,7 @@ pub(super) fn header_bytes(array: &Array, shape: &[usize]) -> Vec<u8> {
     let shape = lengths.join(", ") + if lengths.len() == 1 { "," } else { "" };
     let header = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({shape}), }}");
     let start = (header.len() + 11).next_multiple_of(64);
-    let mut out = [
-        MAGIC,
-        &[1, 0],
-        &(start as u16 - 10).to_le_bytes(),
-        header.as_bytes(),
-    ]
-    .concat();
+    let mut out = [MAGIC, &[1, 0], &(start as u16 - 10).to_le_bytes(), header.as_bytes()].concat();
     out.resize(start - 1, b' ');
     out.push(b'\n');
     out

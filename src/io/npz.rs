@@ -18,19 +18,15 @@ type Archive<'a> = ZipArchive<Cursor<&'a [u8]>>;
 pub(super) fn list(bytes: &[u8]) -> Result<Vec<Item>> {
     guarded(|| {
         let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
-        let names: Vec<String> = (archive.file_names_raw())
-            .map(|name| String::from_utf8_lossy(name).into_owned())
-            .collect();
+        let names: Vec<String> =
+            (archive.file_names_raw()).map(|name| String::from_utf8_lossy(name).into_owned()).collect();
         let has = |ending: &str| names.iter().any(|name| name.ends_with(ending));
         ensure!(
             !has("/data.pkl"),
             "this is a PyTorch pickle, and pickles are never loaded; \
              save the tensors with safetensors or `numpy.savez`"
         );
-        ensure!(
-            !has("[Content_Types].xml"),
-            "this is a spreadsheet; save the sheet as CSV"
-        );
+        ensure!(!has("[Content_Types].xml"), "this is a spreadsheet; save the sheet as CSV");
         let list_member = |(index, member): (usize, &String)| {
             let Some(name) = member.strip_suffix(".npy") else {
                 return Item::unsupported(member, &[], "file", "it is not an npy file");
@@ -44,14 +40,10 @@ pub(super) fn list(bytes: &[u8]) -> Result<Vec<Item>> {
     })
 }
 
-fn open_member(
-    archive: &mut Archive<'_>,
-    index: usize,
-    file_size: usize,
-) -> Result<(Header, impl Read)> {
-    let mut member = archive.by_index(index).map_err(|error| {
-        Error::input(format!("{error}; save the file again with `numpy.savez`"))
-    })?;
+fn open_member(archive: &mut Archive<'_>, index: usize, file_size: usize) -> Result<(Header, impl Read)> {
+    let mut member = archive
+        .by_index(index)
+        .map_err(|error| Error::input(format!("{error}; save the file again with `numpy.savez`")))?;
     let (packed, size) = (member.compressed_size(), member.size());
     let stored = member.compression() == CompressionMethod::Stored;
     check_claim(packed, file_size as u64)?;

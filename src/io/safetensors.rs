@@ -28,9 +28,7 @@ pub(super) fn matches(bytes: &[u8]) -> bool {
 
 /// The JSON header, in the file's order, and the offset of the data after it.
 pub(super) fn header(bytes: &[u8]) -> Result<(Header, usize)> {
-    let (size, rest) = bytes
-        .split_first_chunk()
-        .ok_or_else(|| damaged("there is no header"))?;
+    let (size, rest) = bytes.split_first_chunk().ok_or_else(|| damaged("there is no header"))?;
     let size = u64::from_le_bytes(*size);
     check_claim(size, rest.len() as u64)?;
     // Parsed JSON takes up to this many times the space of its text.
@@ -54,16 +52,11 @@ pub(super) fn list(bytes: &[u8]) -> Result<Vec<Item>> {
         let Some(info) = tensors.info(key) else {
             continue;
         };
-        items.push(
-            match key
-                .rsplit_once('.')
-                .and_then(|(name, part)| Some((name, part, parts(name)?)))
-            {
-                Some((_, "imag", _)) => continue,
-                Some((name, "real", (re, im))) => item(name, start, re, Some(im))?,
-                _ => item(key, start, info, None)?,
-            },
-        );
+        items.push(match key.rsplit_once('.').and_then(|(name, part)| Some((name, part, parts(name)?))) {
+            Some((_, "imag", _)) => continue,
+            Some((name, "real", (re, im))) => item(name, start, re, Some(im))?,
+            _ => item(key, start, info, None)?,
+        });
     }
     Ok(items)
 }
@@ -86,32 +79,22 @@ fn item(name: &str, start: usize, re: &TensorInfo, im: Option<&TensorInfo>) -> R
         Dtype::C64 => Element::C32,
         other => {
             let why = "convert it to a float of 16 bits or more";
-            return Ok(Item::unsupported(
-                name,
-                &re.shape,
-                &format!("{other:?}"),
-                why,
-            ));
+            return Ok(Item::unsupported(name, &re.shape, &format!("{other:?}"), why));
         }
     };
     let (shape, count) = (re.shape.clone(), entry_count(&re.shape)?);
     let (re_offset, im_offset) = (re.data_offsets.0, im.map(|im| im.data_offsets.0));
-    Ok(Item::numeric(
-        name,
-        &re.shape,
-        element.name(im.is_some()),
-        move |bytes| {
-            let read = |offset: usize| element.decode(&mut &bytes[start + offset..], count, false);
-            let values = match im_offset {
-                None => read(re_offset)?,
-                Some(im_offset) => {
-                    check_array_room(count, 2 * element.loaded_size())?;
-                    assemble(element, read(re_offset)?, Some(read(im_offset)?))
-                }
-            };
-            Array::new(shape.clone(), values)
-        },
-    ))
+    Ok(Item::numeric(name, &re.shape, element.name(im.is_some()), move |bytes| {
+        let read = |offset: usize| element.decode(&mut &bytes[start + offset..], count, false);
+        let values = match im_offset {
+            None => read(re_offset)?,
+            Some(im_offset) => {
+                check_array_room(count, 2 * element.loaded_size())?;
+                assemble(element, read(re_offset)?, Some(read(im_offset)?))
+            }
+        };
+        Array::new(shape.clone(), values)
+    }))
 }
 
 /// The file's bytes. The header starts with `header` and then lists the arrays in their order.
@@ -125,9 +108,7 @@ pub(super) fn to_bytes(
     for &(name, array) in arrays {
         if let Some(stem) = name.strip_suffix(".real") {
             ensure!(
-                !arrays
-                    .iter()
-                    .any(|other| other.0.strip_suffix(".imag") == Some(stem)),
+                !arrays.iter().any(|other| other.0.strip_suffix(".imag") == Some(stem)),
                 "`{stem}.real` and `{stem}.imag` would read back as one complex array; rename them"
             );
         }

@@ -13,10 +13,7 @@ pub(crate) fn split_spec(spec: &str) -> (PathBuf, Option<String>) {
                 && !file.is_empty()
                 && (Path::new(file).is_file() || !name.contains(['/', '\\'])) =>
         {
-            (
-                file.into(),
-                Some(name.to_owned()).filter(|name| !name.is_empty()),
-            )
+            (file.into(), Some(name.to_owned()).filter(|name| !name.is_empty()))
         }
         _ => (spec.into(), None),
     }
@@ -79,15 +76,9 @@ impl ArrayFile {
     pub(crate) fn choose(&self, name: Option<&str>, usual: &[&str], flag: &str) -> Result<String> {
         if let Some(name) = name {
             // Reading an unknown name is what suggests the nearest one.
-            return Ok(self
-                .find(&[name], |_| true, flag)?
-                .unwrap_or_else(|| name.to_owned()));
+            return Ok(self.find(&[name], |_| true, flag)?.unwrap_or_else(|| name.to_owned()));
         }
-        let numeric: Vec<&Entry> = self
-            .entries()
-            .iter()
-            .filter(|e| e.unsupported.is_none())
-            .collect();
+        let numeric: Vec<&Entry> = self.entries().iter().filter(|e| e.unsupported.is_none()).collect();
         let plural: Vec<&Entry> = numeric.iter().copied().filter(|e| is_plural(e)).collect();
         let found = self.find(usual, |entry| plural.is_empty() || is_plural(entry), flag)?;
         match (found, &plural[..], &numeric[..], self.entries()) {
@@ -124,10 +115,7 @@ impl ArrayFile {
             _ => {}
         }
         let (listed, fix) = (listed.join(", "), format!("{flag} FILE:NAME"));
-        let message = format!(
-            "{cause} (found {listed}); name one with `{}`",
-            fix.trim_start()
-        );
+        let message = format!("{cause} (found {listed}); name one with `{}`", fix.trim_start());
         Error::input(message).in_file(self.path())
     }
 }

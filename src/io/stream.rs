@@ -28,11 +28,7 @@ enum Source {
 
 impl RowReader {
     pub(crate) fn of(array: std::sync::Arc<Array>) -> Self {
-        Self {
-            shape: array.shape().to_vec(),
-            done: 0,
-            source: Source::Memory(array),
-        }
+        Self { shape: array.shape().to_vec(), done: 0, source: Source::Memory(array) }
     }
 
     /// Reads from disk as it goes, if `path` is a sound npy file in C order.
@@ -42,11 +38,7 @@ impl RowReader {
         let mut header = Header::read(&mut file, length).ok()?;
         let shape = header.shape.clone();
         header.shape = shape.get(1..).filter(|_| !header.fortran_order)?.to_vec();
-        Some(Self {
-            shape,
-            done: 0,
-            source: Source::Disk(path.to_owned(), header, file),
-        })
+        Some(Self { shape, done: 0, source: Source::Disk(path.to_owned(), header, file) })
     }
 
     /// The shape of the whole array.
@@ -123,22 +115,15 @@ mod tests {
         let values: Vec<_> = (0..12).map(|i| Complex64::new(i.into(), -1.0)).collect();
         let mut writer = RowWriter::create(path.clone(), 3).unwrap();
         for row in values.chunks(4) {
-            writer
-                .push(&Array::new([2, 2], row.to_vec()).unwrap())
-                .unwrap();
+            writer.push(&Array::new([2, 2], row.to_vec()).unwrap()).unwrap();
         }
         assert!(!path.exists());
         writer.finish().unwrap();
         let whole = Array::new([3, 2, 2], values.clone()).unwrap();
         assert_eq!(fs::read(&path).unwrap(), npy::to_bytes(&whole));
-        for mut reader in [
-            RowReader::streaming(&path).unwrap(),
-            RowReader::of(whole.into()),
-        ] {
+        for mut reader in [RowReader::streaming(&path).unwrap(), RowReader::of(whole.into())] {
             assert_eq!(reader.shape(), [3, 2, 2]);
-            values
-                .chunks(4)
-                .for_each(|row| assert_eq!(reader.next_row().unwrap(), row));
+            values.chunks(4).for_each(|row| assert_eq!(reader.next_row().unwrap(), row));
             assert!(reader.next_row().is_err());
         }
     }

@@ -40,14 +40,8 @@ impl Format {
     fn stored_name(self, name: &str) -> String {
         match self {
             Self::Mat | Self::Csv => {
-                let prefix = if name.starts_with(|c: char| c.is_ascii_alphabetic()) {
-                    ""
-                } else {
-                    "x"
-                };
-                let plain = name
-                    .chars()
-                    .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' });
+                let prefix = if name.starts_with(|c: char| c.is_ascii_alphabetic()) { "" } else { "x" };
+                let plain = name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' });
                 prefix.chars().chain(plain).take(63).collect()
             }
             Self::Hdf5 => name.replace('/', "_"),
@@ -57,37 +51,21 @@ impl Format {
 
     /// The files to write, each with its bytes.
     fn encode(self, path: &Path, arrays: &[(&str, &Array)]) -> Result<Vec<(PathBuf, Vec<u8>)>> {
-        let names: Vec<String> = arrays
-            .iter()
-            .map(|entry| self.stored_name(entry.0))
-            .collect();
+        let names: Vec<String> = arrays.iter().map(|entry| self.stored_name(entry.0)).collect();
         for (i, name) in names.iter().enumerate() {
-            ensure!(
-                !names[..i].contains(name),
-                "two arrays would both be called `{name}`; rename one"
-            );
+            ensure!(!names[..i].contains(name), "two arrays would both be called `{name}`; rename one");
         }
-        let arrays: Vec<(&str, &Array)> = names
-            .iter()
-            .zip(arrays)
-            .map(|(name, entry)| (&**name, entry.1))
-            .collect();
-        let numbers =
-            |array: &Array| array.len() as f64 * if array.is_complex() { 2.0 } else { 1.0 };
+        let arrays: Vec<(&str, &Array)> =
+            names.iter().zip(arrays).map(|(name, entry)| (&**name, entry.1)).collect();
+        let numbers = |array: &Array| array.len() as f64 * if array.is_complex() { 2.0 } else { 1.0 };
         let size = |array: &Array| match self {
             Self::Csv => 24.0 * numbers(array),
             _ => 2.0 * array.bytes() as f64,
         };
-        check_room(
-            arrays.iter().map(|entry| size(entry.1)).sum(),
-            "writing the file",
-        )?;
+        check_room(arrays.iter().map(|entry| size(entry.1)).sum(), "writing the file")?;
 
         // A file of one array has no room for the format mark.
-        let content: Vec<_> = arrays
-            .iter()
-            .filter(|entry| entry.0 != FORMAT_NAME)
-            .collect();
+        let content: Vec<_> = arrays.iter().filter(|entry| entry.0 != FORMAT_NAME).collect();
         let bytes = match (self, &content[..]) {
             (Self::Npy, [(_, array)]) => npy::to_bytes(array),
             (Self::Npy, _) => {
@@ -119,13 +97,8 @@ pub(crate) fn check_array_output(path: &Path) -> Result<()> {
 /// Several arrays in CSV become one file each, with an index at `path`. No old file is replaced
 /// until all the new ones are on disk.
 pub(crate) fn write_arrays(path: &Path, arrays: &[(&str, &Array)]) -> Result<Vec<PathBuf>> {
-    let files = Format::of(path)?
-        .encode(path, arrays)
-        .map_err(|e| e.in_file(path))?;
-    let staged: Result<Vec<_>> = files
-        .iter()
-        .map(|(path, bytes)| Staged::new(path, bytes))
-        .collect();
+    let files = Format::of(path)?.encode(path, arrays).map_err(|e| e.in_file(path))?;
+    let staged: Result<Vec<_>> = files.iter().map(|(path, bytes)| Staged::new(path, bytes)).collect();
     staged?.into_iter().try_for_each(Staged::commit)?;
     Ok(files.into_iter().map(|(path, _)| path).collect())
 }

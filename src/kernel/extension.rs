@@ -12,9 +12,7 @@ use burn::backend::autodiff::ops::{Backward, Ops, OpsKind};
 use burn::backend::flex::FlexTensor;
 use burn::backend::ndarray::NdArrayTensor;
 use burn::backend::tensor::FloatTensor;
-use burn::backend::{
-    Autodiff, Backend, Dispatch, Flex, NdArray, TensorMetadata, backend_extension,
-};
+use burn::backend::{Autodiff, Backend, Dispatch, Flex, NdArray, TensorMetadata, backend_extension};
 use burn::tensor::{Shape, Tensor, TensorData};
 
 /// Maps the gradient of an op's output to the gradients of its two inputs. The entry of an input
@@ -60,13 +58,8 @@ trait Host: Backend {
         inputs: [&FloatTensor<Self>; 2],
         tracked: [bool; 2],
     ) -> (FloatTensor<Self>, Option<Pullback>) {
-        let output = Self::read(inputs[0], |a| {
-            Self::read(inputs[1], |b| op.forward(a, b, tracked))
-        });
-        (
-            Self::write(output.values, output.dims.into()),
-            output.pullback,
-        )
+        let output = Self::read(inputs[0], |a| Self::read(inputs[1], |b| op.forward(a, b, tracked)));
+        (Self::write(output.values, output.dims.into()), output.pullback)
     }
 }
 
@@ -84,16 +77,8 @@ impl Host for Flex {
 
 impl Host for NdArray {
     fn read<R>(tensor: &NdArrayTensor, reader: impl FnOnce(&[f32]) -> R) -> R {
-        let NdArrayTensor::F32(storage) = tensor else {
-            panic!("{ONLY_F32}")
-        };
-        reader(
-            storage
-                .view()
-                .as_standard_layout()
-                .as_slice()
-                .expect("a standard layout is contiguous"),
-        )
+        let NdArrayTensor::F32(storage) = tensor else { panic!("{ONLY_F32}") };
+        reader(storage.view().as_standard_layout().as_slice().expect("a standard layout is contiguous"))
     }
 
     fn write(values: Vec<f32>, shape: Shape) -> NdArrayTensor {
@@ -108,11 +93,7 @@ impl Fused for Flex {
 }
 
 impl Fused for NdArray {
-    fn fused(
-        signal: NdArrayTensor,
-        coefficients: NdArrayTensor,
-        op: Arc<dyn CpuOp>,
-    ) -> NdArrayTensor {
+    fn fused(signal: NdArrayTensor, coefficients: NdArrayTensor, op: Arc<dyn CpuOp>) -> NdArrayTensor {
         Self::forward(&*op, [&signal, &coefficients], [false; 2]).0
     }
 }
@@ -159,9 +140,7 @@ impl<B: Host> Backward<B, 2> for Node {
 
     fn backward(self, ops: Ops<Recorded, 2>, gradients: &mut Gradients, _: &mut Checkpointer) {
         let Recorded { pullback, shapes } = ops.state;
-        let results = B::read(&gradients.consume::<B>(&ops.node), |output| {
-            pullback(output)
-        });
+        let results = B::read(&gradients.consume::<B>(&ops.node), |output| pullback(output));
         for ((parent, values), shape) in ops.parents.into_iter().zip(results).zip(shapes) {
             if let Some(parent) = parent {
                 gradients.register::<B>(parent.id, B::write(values, shape));

@@ -35,11 +35,7 @@ impl Fourier {
     pub fn new(shape: [usize; 2]) -> Self {
         let mut planner = FftPlanner::new();
         let mut plans = |direction| shape.map(|length| planner.plan_fft(length, direction));
-        Self {
-            synthesis: plans(FftDirection::Inverse),
-            analysis: plans(FftDirection::Forward),
-            shape,
-        }
+        Self { synthesis: plans(FftDirection::Inverse), analysis: plans(FftDirection::Forward), shape }
     }
 
     /// The output gain · Σ x[g₀, g₁] exp(2πi (k₀g₀/G₀ + k₁g₁/G₁)) at the frequency k.
@@ -154,11 +150,7 @@ impl Sampled {
     }
 
     fn pass(&self, adjoint: bool, values: &[f32]) -> Vec<f32> {
-        if adjoint {
-            self.analyse(values)
-        } else {
-            self.synthesise(values)
-        }
+        if adjoint { self.analyse(values) } else { self.synthesise(values) }
     }
 }
 
@@ -174,11 +166,7 @@ impl Pass {
         let mut dims = input.dims();
         let mut sizes = [map.fourier.len(), map.outputs];
         sizes.rotate_left(adjoint.into());
-        assert_eq!(
-            dims[2..],
-            [2, sizes[0]],
-            "the signal does not fit the transform"
-        );
+        assert_eq!(dims[2..], [2, sizes[0]], "the signal does not fit the transform");
         dims[3] = sizes[1];
         let unused = Tensor::zeros([1, 1], &input.device());
         let map = map.clone();
@@ -189,12 +177,7 @@ impl Pass {
 impl CpuOp for Pass {
     fn forward(&self, signal: &[f32], _: &[f32], _: [bool; 2]) -> Output {
         let (map, adjoint) = (self.map.clone(), self.adjoint);
-        let pullback: Pullback =
-            Arc::new(move |gradient: &[f32]| [map.pass(!adjoint, gradient), vec![0.0]]);
-        Output {
-            dims: self.dims,
-            values: self.map.pass(adjoint, signal),
-            pullback: Some(pullback),
-        }
+        let pullback: Pullback = Arc::new(move |gradient: &[f32]| [map.pass(!adjoint, gradient), vec![0.0]]);
+        Output { dims: self.dims, values: self.map.pass(adjoint, signal), pullback: Some(pullback) }
     }
 }

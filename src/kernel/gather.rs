@@ -24,20 +24,9 @@ impl Panels {
     ) {
         // The unchecked reads below rest on this.
         assert!(rows.iter().all(|&row| (row as usize) < self.rows));
-        assert!(
-            columns
-                .iter()
-                .all(|&column| (column as usize) < self.columns)
-        );
+        assert!(columns.iter().all(|&column| (column as usize) < self.columns));
         assert!(self.values.len() == self.rows.div_ceil(PANEL) * self.panel_len());
-        set.run(Gather {
-            matrix: self,
-            rows,
-            input,
-            columns,
-            out,
-            width,
-        });
+        set.run(Gather { matrix: self, rows, input, columns, out, width });
     }
 }
 
@@ -55,32 +44,18 @@ impl WithSimd for Gather<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        if self.matrix.planes == 1 {
-            self.run::<S, 1>(simd)
-        } else {
-            self.run::<S, 2>(simd)
-        }
+        if self.matrix.planes == 1 { self.run::<S, 1>(simd) } else { self.run::<S, 2>(simd) }
     }
 }
 
 impl Gather<'_> {
     #[inline(always)]
     fn run<S: Simd, const PLANES: usize>(self, simd: S) {
-        let Self {
-            matrix,
-            rows,
-            input,
-            columns,
-            out,
-            width,
-        } = self;
+        let Self { matrix, rows, input, columns, out, width } = self;
         let (values, panel_len): (&[f32], _) = (&matrix.values, matrix.panel_len());
         // Multiplying (im, re) pairs by this gives −i times the complex numbers.
         let turn = load::<S>(
-            &[
-                1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0,
-                -1.0,
-            ],
+            &[1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0],
             0,
         );
         for (group, out) in columns.chunks(COLUMNS).zip(out.chunks_mut(COLUMNS * width)) {
@@ -98,11 +73,8 @@ impl Gather<'_> {
                             // SAFETY: `adjoint_gather` checked that the row and the column lie in the
                             // matrix and that all its panels are stored, and `PLANES` is the matrix's
                             // own. A bounds check here would cost as much as the product it guards.
-                            let entry = unsafe {
-                                *values.get_unchecked(offset + starts[c] + plane * PANEL)
-                            };
-                            sums[c][plane] =
-                                mul_add(simd, simd.splat_f32s(entry), vector, sums[c][plane]);
+                            let entry = unsafe { *values.get_unchecked(offset + starts[c] + plane * PANEL) };
+                            sums[c][plane] = mul_add(simd, simd.splat_f32s(entry), vector, sums[c][plane]);
                         }
                     }
                 }

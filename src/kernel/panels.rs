@@ -36,19 +36,11 @@ impl Panels {
     }
 
     pub fn new(matrix: &Matrix) -> Self {
-        let mut panels = Self::zeros(
-            matrix.rows(),
-            matrix.columns(),
-            1 + usize::from(matrix.is_complex()),
-        );
+        let mut panels = Self::zeros(matrix.rows(), matrix.columns(), 1 + usize::from(matrix.is_complex()));
         let (size, planes) = (panels.panel_len(), panels.planes);
         for (panel, values) in panels.values.chunks_exact_mut(size).enumerate() {
             for (column, values) in values.chunks_exact_mut(planes * PANEL).enumerate() {
-                for (row, value) in matrix.column(column)[panel * PANEL..]
-                    .iter()
-                    .take(PANEL)
-                    .enumerate()
-                {
+                for (row, value) in matrix.column(column)[panel * PANEL..].iter().take(PANEL).enumerate() {
                     values[row] = value.re;
                     if planes == 2 {
                         values[PANEL + row] = value.im;
@@ -70,39 +62,31 @@ impl Panels {
         let mut result = Self::zeros(self.rows, right.columns(), planes);
         // Each task owns one group of columns in every panel.
         let size = result.panel_len();
-        let mut groups: Vec<Vec<&mut [f32]>> = (0..right.columns().div_ceil(GROUP))
-            .map(|_| Vec::new())
-            .collect();
+        let mut groups: Vec<Vec<&mut [f32]>> =
+            (0..right.columns().div_ceil(GROUP)).map(|_| Vec::new()).collect();
         for panel in result.values.chunks_exact_mut(size) {
             groups
                 .iter_mut()
                 .zip(panel.chunks_mut(GROUP * planes * PANEL))
                 .for_each(|(group, piece)| group.push(piece));
         }
-        groups
-            .into_par_iter()
-            .enumerate()
-            .for_each(|(group, pieces)| {
-                let lines = pieces[0].len() / PANEL;
-                let mut factors = Factors::new(self.columns, lines, planes);
-                for row in 0..self.columns {
-                    factors.push(row, |line| {
-                        let value = right.column(group * GROUP + line / planes)[row];
-                        if line % planes == 0 {
-                            value.re
-                        } else {
-                            value.im
-                        }
-                    });
+        groups.into_par_iter().enumerate().for_each(|(group, pieces)| {
+            let lines = pieces[0].len() / PANEL;
+            let mut factors = Factors::new(self.columns, lines, planes);
+            for row in 0..self.columns {
+                factors.push(row, |line| {
+                    let value = right.column(group * GROUP + line / planes)[row];
+                    if line % planes == 0 { value.re } else { value.im }
+                });
+            }
+            let mut product = Aligned::zeros(lines * stride);
+            self.product(set, &factors, None, &mut product);
+            for (panel, piece) in pieces.into_iter().enumerate() {
+                for (line, values) in piece.chunks_exact_mut(PANEL).enumerate() {
+                    values.copy_from_slice(&product[line * stride + panel * PANEL..][..PANEL]);
                 }
-                let mut product = Aligned::zeros(lines * stride);
-                self.product(set, &factors, None, &mut product);
-                for (panel, piece) in pieces.into_iter().enumerate() {
-                    for (line, values) in piece.chunks_exact_mut(PANEL).enumerate() {
-                        values.copy_from_slice(&product[line * stride + panel * PANEL..][..PANEL]);
-                    }
-                }
-            });
+            }
+        });
         result
     }
 }

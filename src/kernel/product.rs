@@ -32,12 +32,8 @@ pub(super) struct Factors {
 impl Factors {
     /// Room for `rows` rows of `lines` lines, to multiply a matrix with `planes` planes.
     pub fn new(rows: usize, lines: usize, planes: usize) -> Self {
-        let mut factors = Self {
-            indices: Vec::with_capacity(rows),
-            values: Vec::new(),
-            columns: lines / planes,
-            planes,
-        };
+        let mut factors =
+            Self { indices: Vec::with_capacity(rows), values: Vec::new(), columns: lines / planes, planes };
         factors.values = vec![0.0; rows * factors.width()];
         factors
     }
@@ -64,9 +60,7 @@ impl Factors {
         let row = &mut self.values[self.indices.len() * width..][..width];
         self.indices.push(index as u32);
         if self.planes == 1 {
-            row.iter_mut()
-                .enumerate()
-                .for_each(|(line, slot)| *slot = value(line));
+            row.iter_mut().enumerate().for_each(|(line, slot)| *slot = value(line));
         } else {
             for (column, slots) in row.as_chunks_mut::<3>().0.iter_mut().enumerate() {
                 let (re, im) = (value(2 * column), value(2 * column + 1));
@@ -87,29 +81,15 @@ impl Panels {
     ) {
         // Every unchecked access of `Tile` rests on these.
         let size = factors.columns * self.planes * stride(self.rows);
-        assert!(
-            factors.planes == self.planes
-                && factors.values.len() >= factors.len() * factors.width()
-        );
-        assert!(
-            factors
-                .indices
-                .iter()
-                .fold(0, |most, &index| most.max(index as usize + 1))
-                <= self.columns
-        );
+        assert!(factors.planes == self.planes && factors.values.len() >= factors.len() * factors.width());
+        assert!(factors.indices.iter().fold(0, |most, &index| most.max(index as usize + 1)) <= self.columns);
         assert!(self.values.len() == self.rows.div_ceil(PANEL) * self.panel_len());
         assert!(out.len() >= size && base.is_none_or(|base| base.len() >= size));
         if base.is_none() {
             out[..size].fill(0.0);
         }
         let out = out.as_mut_ptr();
-        set.run(Product {
-            matrix: self,
-            factors,
-            base: base.map_or(out.cast_const(), <[f32]>::as_ptr),
-            out,
-        });
+        set.run(Product { matrix: self, factors, base: base.map_or(out.cast_const(), <[f32]>::as_ptr), out });
     }
 }
 
@@ -140,24 +120,10 @@ impl WithSimd for Product<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self {
-            matrix,
-            factors,
-            base,
-            out,
-        } = self;
-        let (planes, stride, width, count) = (
-            matrix.planes,
-            stride(matrix.rows),
-            factors.width(),
-            factors.len(),
-        );
-        let panel = |index: usize| {
-            matrix
-                .values
-                .as_ptr()
-                .wrapping_add(index * matrix.panel_len())
-        };
+        let Self { matrix, factors, base, out } = self;
+        let (planes, stride, width, count) =
+            (matrix.planes, stride(matrix.rows), factors.width(), factors.len());
+        let panel = |index: usize| matrix.values.as_ptr().wrapping_add(index * matrix.panel_len());
         let (panels, far) = (matrix.rows.div_ceil(PANEL), matrix.values.len() > NEAR);
         // Blocks and tiles are evened out, since a small remainder would run slowly.
         let block = count.div_ceil((count * planes * PANEL).div_ceil(BLOCK).max(1));
@@ -169,22 +135,14 @@ impl WithSimd for Product<'_> {
                 let indices = &factors.indices[start..end];
                 // After the last panel comes the first of the next layer, on much the same support.
                 let next = if end < count {
-                    (
-                        panel(at),
-                        &factors.indices[end.min(count - indices.len())..],
-                    )
+                    (panel(at), &factors.indices[end.min(count - indices.len())..])
                 } else {
-                    (
-                        panel(if at + 1 < panels { at + 1 } else { 0 }),
-                        &factors.indices[..],
-                    )
+                    (panel(if at + 1 < panels { at + 1 } else { 0 }), &factors.indices[..])
                 };
                 let mut first = 0;
                 while first < factors.columns {
-                    let (offset, columns) = (
-                        first * planes * stride + at * PANEL,
-                        tile.min(factors.columns - first),
-                    );
+                    let (offset, columns) =
+                        (first * planes * stride + at * PANEL, tile.min(factors.columns - first));
                     let work = Tile {
                         panel: panel(at),
                         indices,
@@ -234,13 +192,7 @@ impl Tile<'_> {
     /// # Safety
     /// As for `run`, with the `V` vectors from `row` on inside the panel.
     #[inline(always)]
-    unsafe fn pass<
-        S: Simd,
-        const V: usize,
-        const C: usize,
-        const PLANES: usize,
-        const PASS: usize,
-    >(
+    unsafe fn pass<S: Simd, const V: usize, const C: usize, const PLANES: usize, const PASS: usize>(
         &self,
         simd: S,
         row: usize,
@@ -259,9 +211,7 @@ impl Tile<'_> {
             }
             // SAFETY: the index is a column of the panel, and its row of factors has `C` more columns.
             unsafe {
-                let column = self
-                    .panel
-                    .add(self.indices[at] as usize * PLANES * PANEL + row);
+                let column = self.panel.add(self.indices[at] as usize * PLANES * PANEL + row);
                 let mut entries = [simd.splat_f32s(0.0); V];
                 for v in 0..V {
                     entries[v] = match PASS {
@@ -318,8 +268,7 @@ impl Tile<'_> {
                             v,
                             simd.add_f32s(read::<S>(base.add(re), v), simd.sub_f32s(t1, t2)),
                         );
-                        sums[c][v] =
-                            simd.sub_f32s(read::<S>(base.add(im), v), simd.add_f32s(t1, t2));
+                        sums[c][v] = simd.sub_f32s(read::<S>(base.add(im), v), simd.add_f32s(t1, t2));
                     }
                 }
                 let sums = self.pass::<S, V, C, 2, 2>(simd, row, sums);

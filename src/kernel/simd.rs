@@ -36,9 +36,8 @@ impl InstructionSet {
             let Ok(name) = std::env::var("PROXFOLD_SIMD") else {
                 return Ok(sets[0]);
             };
-            let unknown = || {
-                crate::Error::unknown("instruction set", &name, sets.iter().map(|set| set.name()))
-            };
+            let unknown =
+                || crate::Error::unknown("instruction set", &name, sets.iter().map(|set| set.name()));
             sets.iter()
                 .copied()
                 .find(|set| set.name() == name)
@@ -138,11 +137,7 @@ impl Aligned {
     pub fn zeros(len: usize) -> Self {
         let storage = vec![0.0; len + LINE];
         let start = storage.as_ptr().align_offset(4 * LINE).min(LINE);
-        Self {
-            storage,
-            start,
-            len,
-        }
+        Self { storage, start, len }
     }
 }
 

@@ -130,30 +130,20 @@ impl<I: Iteration> Algorithm for I {
             return Ok(fused.iterations);
         }
         let mut state = self.start(problem)?;
-        let mut stopping = run
-            .tolerance
-            .map(|tolerance| Stopping::new(tolerance, problem.samples()));
+        let mut stopping = run.tolerance.map(|tolerance| Stopping::new(tolerance, problem.samples()));
         for index in 0..schedule.layers() {
-            if stopping
-                .as_ref()
-                .is_none_or(|stopping| stopping.running.contains(&true))
-            {
+            if stopping.as_ref().is_none_or(|stopping| stopping.running.contains(&true)) {
                 state = self.step(problem, state, &schedule.layer(index));
                 if let Some(stopping) = &mut stopping {
                     stopping.observe(self.estimate(&state));
                 }
             }
             if run.depths.contains(&(index + 1)) {
-                let held = stopping
-                    .as_ref()
-                    .and_then(|stopping| stopping.latest.clone());
+                let held = stopping.as_ref().and_then(|stopping| stopping.latest.clone());
                 visit(held.unwrap_or_else(|| self.estimate(&state)));
             }
         }
-        Ok(stopping.map_or_else(
-            || vec![schedule.layers() as u32; problem.samples()],
-            |s| s.iterations,
-        ))
+        Ok(stopping.map_or_else(|| vec![schedule.layers() as u32; problem.samples()], |s| s.iterations))
     }
 
     fn declared(&self) -> Vec<Parameter> {
@@ -188,36 +178,21 @@ struct Stopping {
 
 impl Stopping {
     fn new(tolerance: f32, samples: usize) -> Self {
-        Self {
-            tolerance,
-            running: vec![true; samples],
-            iterations: vec![0; samples],
-            latest: None,
-        }
+        Self { tolerance, running: vec![true; samples], iterations: vec![0; samples], latest: None }
     }
 
     fn observe(&mut self, mut estimate: Estimate) {
-        self.iterations
-            .iter_mut()
-            .zip(&self.running)
-            .for_each(|(count, &on)| *count += u32::from(on));
+        self.iterations.iter_mut().zip(&self.running).for_each(|(count, &on)| *count += u32::from(on));
         if let Some(last) = self.latest.take() {
             if self.running.contains(&false) {
                 let flags = self.running.iter().map(|&on| f32::from(on)).collect();
-                let settled = crate::tensor::tensor(
-                    flags,
-                    [self.running.len(), 1, 1, 1],
-                    &last.signal.device(),
-                )
-                .equal_scalar(0.0);
-                let hold = |new: Tensor<4>, old: Tensor<4>| {
-                    new.mask_where(settled.clone().expand(old.dims()), old)
-                };
+                let settled =
+                    crate::tensor::tensor(flags, [self.running.len(), 1, 1, 1], &last.signal.device())
+                        .equal_scalar(0.0);
+                let hold =
+                    |new: Tensor<4>, old: Tensor<4>| new.mask_where(settled.clone().expand(old.dims()), old);
                 estimate.signal = hold(estimate.signal, last.signal.clone());
-                estimate.score = estimate
-                    .score
-                    .zip(last.score)
-                    .map(|(new, old)| hold(new, old));
+                estimate.score = estimate.score.zip(last.score).map(|(new, old)| hold(new, old));
             }
             let changes = host(sample_energy(estimate.signal.clone() - last.signal));
             let sizes = host(sample_energy(estimate.signal.clone()));

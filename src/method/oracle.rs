@@ -12,24 +12,12 @@ pub(crate) trait Oracle: Send + Sync {
 
 pub(super) fn methods() -> Vec<Method> {
     let method = |name, label, summary, mmse| {
-        Method::oracle(name, summary, move |setup| {
-            setup.require_explicit().map(|()| KnownSupport { mmse })
-        })
-        .with_default("label", label)
+        Method::oracle(name, summary, move |setup| setup.require_explicit().map(|()| KnownSupport { mmse }))
+            .with_default("label", label)
     };
     vec![
-        method(
-            "oracle-ls",
-            "Oracle LS",
-            "Least squares on the true support",
-            false,
-        ),
-        method(
-            "oracle-mmse",
-            "Oracle MMSE",
-            "Linear MMSE on the true support, with the true powers",
-            true,
-        ),
+        method("oracle-ls", "Oracle LS", "Least squares on the true support", false),
+        method("oracle-mmse", "Oracle MMSE", "Linear MMSE on the true support, with the true powers", true),
     ]
 }
 
@@ -52,24 +40,14 @@ impl Oracle for KnownSupport {
             let rows = refit::support(&active);
             let mean_power = truth.signal.energy(t) / (rows.len() * dimensions.columns) as f64;
             let power = |row: usize| {
-                truth
-                    .variances
-                    .as_ref()
-                    .map_or(mean_power, |v| v[t * dimensions.devices + row].into())
+                truth.variances.as_ref().map_or(mean_power, |v| v[t * dimensions.devices + row].into())
             };
-            let ridges: Vec<f64> = rows
-                .iter()
-                .filter(|_| self.mmse)
-                .map(|&row| f64::from(noise_var) / power(row))
-                .collect();
+            let ridges: Vec<f64> =
+                rows.iter().filter(|_| self.mmse).map(|&row| f64::from(noise_var) / power(row)).collect();
             refit::ridge(problem, &y, t, &rows, &ridges, &mut signal)?;
             flags.extend(active.into_iter().map(f32::from));
         }
-        let flags = tensor(
-            flags,
-            [problem.samples(), 1, 1, dimensions.devices],
-            &device,
-        );
+        let flags = tensor(flags, [problem.samples(), 1, 1, dimensions.devices], &device);
         Ok(Estimate::new(signal.to_tensor(&device)).with_probability(flags))
     }
 }

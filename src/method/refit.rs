@@ -24,11 +24,7 @@ pub(crate) fn ridge(
     out: &mut Signals,
 ) -> Result<f64> {
     let dimensions = problem.dimensions();
-    let per_matrix = if problem.system.matrices_per_sample > 1 {
-        1
-    } else {
-        dimensions.columns
-    };
+    let per_matrix = if problem.system.matrices_per_sample > 1 { 1 } else { dimensions.columns };
     out.sample_mut(t).fill(0.0);
     if support.is_empty() {
         return Ok(y.energy(t));
@@ -39,15 +35,10 @@ pub(crate) fn ridge(
             .operator
             .matrix(t, first)
             .ok_or_else(|| Error::failure("the operator has no explicit matrix"))?;
-        let columns = Mat::from_fn(matrix.rows(), support.len(), |i, j| {
-            matrix.get(i, support[j])
-        });
+        let columns = Mat::from_fn(matrix.rows(), support.len(), |i, j| matrix.get(i, support[j]));
         let adjoint = linalg::adjoint(&columns);
         let mut gram = linalg::product(&adjoint, &columns);
-        ridges
-            .iter()
-            .enumerate()
-            .for_each(|(at, ridge)| gram[(at, at)] += Complex64::from(ridge));
+        ridges.iter().enumerate().for_each(|(at, ridge)| gram[(at, at)] += Complex64::from(ridge));
         let measured = Mat::from_fn(matrix.rows(), per_matrix, |i, j| y.get(t, i, first + j));
         let rows = linalg::solve_positive(gram, &linalg::product(&adjoint, &measured))?;
         let fitted = linalg::product(&columns, &rows);
@@ -69,10 +60,7 @@ pub(crate) fn ridge(
 /// least-squares residual. A support too large to leave a residual then keeps its estimate.
 pub(super) fn on_detected_support(problem: &Problem, solution: &mut Solution) -> Result<()> {
     let (y, known) = (problem.host_measurements(), problem.host_noise_var());
-    let (length, columns) = (
-        problem.dimensions().pilot_length,
-        problem.dimensions().columns,
-    );
+    let (length, columns) = (problem.dimensions().pilot_length, problem.dimensions().columns);
     for t in 0..problem.samples() {
         let rows = support(solution.active(t));
         let noise_var = match &known {
@@ -84,11 +72,8 @@ pub(super) fn on_detected_support(problem: &Problem, solution: &mut Solution) ->
             }
         };
         let energies = solution.signal.row_energies(t);
-        let power = rows
-            .iter()
-            .map(|&row| f64::from(energies[row]))
-            .sum::<f64>()
-            / (rows.len() * columns) as f64;
+        let power =
+            rows.iter().map(|&row| f64::from(energies[row])).sum::<f64>() / (rows.len() * columns) as f64;
         let ridges = vec![noise_var / power.max(1e-30); rows.len()];
         ridge(problem, &y, t, &rows, &ridges, &mut solution.signal)?;
     }

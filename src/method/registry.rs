@@ -68,9 +68,7 @@ impl Method {
         }
     }
 
-    fn erase<I: Iteration>(
-        build: impl Fn(&mut Setup) -> Result<I> + Send + Sync + 'static,
-    ) -> Constructor {
+    fn erase<I: Iteration>(build: impl Fn(&mut Setup) -> Result<I> + Send + Sync + 'static) -> Constructor {
         Arc::new(move |setup| Ok(Body::Iteration(Arc::new(build(setup)?))))
     }
 
@@ -98,39 +96,26 @@ impl Method {
         summary: &str,
         build: impl Fn(&mut Setup) -> Result<O> + Send + Sync + 'static,
     ) -> Self {
-        let construct: Constructor =
-            Arc::new(move |setup| Ok(Body::Oracle(Arc::new(build(setup)?))));
-        Self {
-            is_oracle: true,
-            ..Self::new(name, summary, Fit::None, 1, construct)
-        }
+        let construct: Constructor = Arc::new(move |setup| Ok(Body::Oracle(Arc::new(build(setup)?))));
+        Self { is_oracle: true, ..Self::new(name, summary, Fit::None, 1, construct) }
     }
 
     /// Sets the default of a key of the method's table, such as `layers` or `train.steps`.
     #[must_use]
     pub fn with_default(mut self, key: &str, value: impl Serialize) -> Self {
-        settings::merge(
-            &mut self.defaults,
-            &settings::nested(key, settings::tree(&value)),
-        );
+        settings::merge(&mut self.defaults, &settings::nested(key, settings::tree(&value)));
         self
     }
 
     /// Lets a solver be trained too, with these further defaults when it is.
     #[must_use]
     pub(crate) fn unrollable(self, defaults: Value) -> Self {
-        Self {
-            unrolled: Some(defaults),
-            ..self
-        }
+        Self { unrolled: Some(defaults), ..self }
     }
 
     #[must_use]
     pub(crate) fn scale_free(self) -> Self {
-        Self {
-            scale_free: true,
-            ..self
-        }
+        Self { scale_free: true, ..self }
     }
 
     pub(crate) fn is_trainable(&self) -> bool {
@@ -161,13 +146,11 @@ impl Default for Registry {
             amp::methods,
             learned::methods,
             admm::methods,
-mmv::methods,
+            mmv::methods,
             subspace::methods,
             oracle::methods,
         ];
-        Self {
-            methods: families.into_iter().flat_map(|family| family()).collect(),
-        }
+        Self { methods: families.into_iter().flat_map(|family| family()).collect() }
     }
 }
 
@@ -180,8 +163,6 @@ impl Registry {
 
     pub fn get(&self, name: &str) -> Result<&Method> {
         let found = self.methods.iter().find(|method| method.name == name);
-        found.ok_or_else(|| {
-            Error::unknown("method", name, self.methods.iter().map(|m| m.name.as_str()))
-        })
+        found.ok_or_else(|| Error::unknown("method", name, self.methods.iter().map(|m| m.name.as_str())))
     }
 }

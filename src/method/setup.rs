@@ -50,22 +50,19 @@ impl<'a> Setup<'a> {
     /// Fails unless the samples' matrices are explicit, whether shared or not.
     pub(crate) fn require_explicit(&self) -> Result<()> {
         let explicit = self.system.matrix.is_some() || self.system.matrices_per_sample > 0;
-        explicit
-            .then_some(())
-            .ok_or_else(|| unsuitable("an explicit matrix S, and here S is never formed"))
+        explicit.then_some(()).ok_or_else(|| unsuitable("an explicit matrix S, and here S is never formed"))
     }
 
     pub(crate) fn require_noise(&self) -> Result<()> {
         let need = "the noise variance: store `noise_var` in the file or pass --noise-var";
-        self.system
-            .knows_noise
-            .then_some(())
-            .ok_or_else(|| unsuitable(need))
+        self.system.knows_noise.then_some(()).ok_or_else(|| unsuitable(need))
     }
 
     pub(crate) fn covariances(&self) -> Result<&'a Arc<Covariances>> {
         self.system.covariances.as_ref().ok_or_else(|| {
-            unsuitable("channel covariances: the `correlated` scenario, or `R` of shape [N, M, M] in the file")
+            unsuitable(
+                "channel covariances: the `correlated` scenario, or `R` of shape [N, M, M] in the file",
+            )
         })
     }
 
@@ -78,7 +75,5 @@ impl<'a> Setup<'a> {
 
 /// The error for a method that does not suit its scenario.
 pub(crate) fn unsuitable(need: &str) -> Error {
-    Error::input(format!(
-        "this method needs {need}; `proxfold methods` lists the others"
-    ))
+    Error::input(format!("this method needs {need}; `proxfold methods` lists the others"))
 }

@@ -55,12 +55,7 @@ pub(crate) struct Solver {
 
 impl Solver {
     /// Checks the entry against the system and gives the solver its initial parameters.
-    pub fn new(
-        entry: &Entry,
-        registry: &Registry,
-        system: &System,
-        runtime: &Runtime,
-    ) -> Result<Self> {
+    pub fn new(entry: &Entry, registry: &Registry, system: &System, runtime: &Runtime) -> Result<Self> {
         let method = registry.get(entry.base())?;
         let build = || {
             let fit = match entry.table.get("fit") {
@@ -81,14 +76,7 @@ impl Solver {
             if entry.name != method.name && entry.table.get("label").is_none() {
                 given.insert("label".into(), json!(entry.name));
             }
-            let setup = Setup {
-                system,
-                runtime,
-                fit,
-                layers: 0,
-                given,
-                resolved: Map::new(),
-            };
+            let setup = Setup { system, runtime, fit, layers: 0, given, resolved: Map::new() };
             Self::configure(entry, method, setup)
         };
         build().map_err(|error| error.context(format!("method {}", entry.name)))
@@ -104,10 +92,7 @@ impl Solver {
         );
         setup.layers = layers;
         let label = setup.option("label", method.name.to_uppercase())?;
-        let (train, search) = (
-            setup.option("train", json!({}))?,
-            setup.option("search", json!({}))?,
-        );
+        let (train, search) = (setup.option("train", json!({}))?, setup.option("search", json!({}))?);
         let refit = setup.option("refit", false)?;
         if refit {
             setup.require_explicit()?;
@@ -132,39 +117,20 @@ impl Solver {
                     "{name} is {value}; it must be {}",
                     domain.description()
                 );
-                parameter.initial = value
-                    / if parameter.signal_units {
-                        setup.system.units.scale
-                    } else {
-                        1.0
-                    };
+                parameter.initial =
+                    value / if parameter.signal_units { setup.system.units.scale } else { 1.0 };
                 parameter.search = None;
             }
         }
-        if let Some(key) = setup
-            .given
-            .keys()
-            .find(|key| !setup.resolved.contains_key(*key))
-        {
-            return Err(Error::unknown(
-                "key",
-                key,
-                setup.resolved.keys().map(String::as_str),
-            ));
+        if let Some(key) = setup.given.keys().find(|key| !setup.resolved.contains_key(*key)) {
+            return Err(Error::unknown("key", key, setup.resolved.keys().map(String::as_str)));
         }
-        let floats: usize = learned
-            .iter()
-            .map(|(_, m)| 2 * m.rows() * m.columns())
-            .sum();
-        crate::io::check_memory(
-            64.0 * floats as f64 * layers as f64,
-            "learning a matrix in every layer",
-        )?;
+        let floats: usize = learned.iter().map(|(_, m)| 2 * m.rows() * m.columns()).sum();
+        crate::io::check_memory(64.0 * floats as f64 * layers as f64, "learning a matrix in every layer")?;
 
         let mut options = setup.resolved;
-        options.retain(|key, value| {
-            !value.is_null() && !["label", "train", "search"].contains(&key.as_str())
-        });
+        options
+            .retain(|key, value| !value.is_null() && !["label", "train", "search"].contains(&key.as_str()));
         // A threshold that is only the method's default gives way to a calibrated one.
         if entry.table.get("detection_threshold").is_none() {
             options.shift_remove("detection_threshold");
@@ -203,10 +169,7 @@ impl Solver {
     fn algorithm(&self) -> Result<&Arc<dyn Algorithm>> {
         match &self.body {
             Body::Iteration(algorithm) => Ok(algorithm),
-            Body::Oracle(_) => Err(Error::input(format!(
-                "{} needs the ground truth X",
-                self.name
-            ))),
+            Body::Oracle(_) => Err(Error::input(format!("{} needs the ground truth X", self.name))),
         }
     }
 
@@ -216,15 +179,11 @@ impl Solver {
     }
 
     pub fn learned_matrices(&self) -> Vec<NamedMatrix> {
-        self.algorithm()
-            .map(|algorithm| algorithm.learned())
-            .unwrap_or_default()
+        self.algorithm().map(|algorithm| algorithm.learned()).unwrap_or_default()
     }
 
     pub fn derived_matrices(&self) -> Vec<NamedMatrix> {
-        self.algorithm()
-            .map(|algorithm| algorithm.derived())
-            .unwrap_or_default()
+        self.algorithm().map(|algorithm| algorithm.derived()).unwrap_or_default()
     }
 
     /// A network of `layers` layers that all have the given raw scalars and the initial matrices.
@@ -253,22 +212,11 @@ impl Solver {
     }
 
     /// The output of `network`, differentiable in all but its first `frozen` layers.
-    pub fn forward(
-        &self,
-        problem: &Problem,
-        network: &Network,
-        frozen: usize,
-    ) -> Result<Tensor<4>> {
+    pub fn forward(&self, problem: &Problem, network: &Network, frozen: usize) -> Result<Tensor<4>> {
         let schedule = Schedule::new(network, &self.parameters, frozen);
-        let run = Run {
-            depths: vec![network.layers()],
-            tolerance: None,
-        };
+        let run = Run { depths: vec![network.layers()], tolerance: None };
         let mut output = None;
-        self.algorithm()?
-            .run(problem, &schedule, &run, &mut |estimate| {
-                output = Some(estimate.signal)
-            })?;
+        self.algorithm()?.run(problem, &schedule, &run, &mut |estimate| output = Some(estimate.signal))?;
         output.ok_or_else(|| Error::failure("a network has no layers"))
     }
 
@@ -283,18 +231,11 @@ impl Solver {
         earlier: &[usize],
         visit: &mut dyn FnMut(&Solution),
     ) -> Result<Solution> {
-        let run = Run {
-            depths: [earlier, &[self.layers()]].concat(),
-            tolerance: self.tolerance,
-        };
+        let run = Run { depths: [earlier, &[self.layers()]].concat(), tolerance: self.tolerance };
         let mut latest = None;
-        let iterations =
-            self.algorithm()?
-                .run(problem, &self.schedule(), &run, &mut |estimate| {
-                    latest
-                        .replace(self.decide(estimate, problem))
-                        .inspect(|solution| visit(solution));
-                })?;
+        let iterations = self.algorithm()?.run(problem, &self.schedule(), &run, &mut |estimate| {
+            latest.replace(self.decide(estimate, problem)).inspect(|solution| visit(solution));
+        })?;
         let mut solution = latest.ok_or_else(|| Error::failure("a solver has no iterations"))?;
         solution.iterations = iterations;
         if self.refit {

@@ -52,11 +52,7 @@ fn real_values(array: &Array) -> impl Iterator<Item = f64> {
 fn tensor_of<const D: usize>(array: &Array) -> Result<Tensor<D>> {
     let dims = array.shape().try_into().ok().filter(|_| !array.is_empty());
     let dims = dims.ok_or_else(|| Error::input("an array of parameters has the wrong shape"))?;
-    Ok(tensor(
-        real_values(array).map(|value| value as f32).collect(),
-        dims,
-        &Device::flex(),
-    ))
+    Ok(tensor(real_values(array).map(|value| value as f32).collect(), dims, &Device::flex()))
 }
 
 impl Model {
@@ -99,13 +95,7 @@ impl Model {
             add("probabilities", probabilities);
         }
         if !system.units.column_norms.is_empty() {
-            add(
-                "column_norms",
-                Array::new(
-                    [system.dimensions.devices],
-                    system.units.column_norms.clone(),
-                )?,
-            );
+            add("column_norms", Array::new([system.dimensions.devices], system.units.column_norms.clone())?);
         }
         let header = Header {
             kind,
@@ -121,11 +111,7 @@ impl Model {
             detection_threshold: self.detection_threshold,
             record: self.record.clone(),
         };
-        Container {
-            metadata: settings::tree(&header),
-            arrays,
-        }
-        .write(path)
+        Container { metadata: settings::tree(&header), arrays }.write(path)
     }
 
     pub(crate) fn read(path: &Path) -> Result<(Self, Kind)> {
@@ -137,77 +123,45 @@ impl Model {
             path.display()
         );
         Self::decode(&container).map_err(|error| {
-            Error::input(format!(
-                "not a usable model ({error}); make one with `proxfold train`"
-            ))
-            .in_file(path)
+            Error::input(format!("not a usable model ({error}); make one with `proxfold train`"))
+                .in_file(path)
         })
     }
 
     fn decode(container: &Container) -> Result<(Self, Kind)> {
         let header: Header = settings::parse(&container.metadata, "")?;
-        let Dimensions {
-            pilot_length,
-            devices,
-            columns,
-            parts,
-        } = header.dimensions;
+        let Dimensions { pilot_length, devices, columns, parts } = header.dimensions;
         ensure!(
             pilot_length.min(devices).min(columns) > 0 && (1..=2).contains(&parts),
             "its sizes are out of range"
         );
-        ensure!(
-            header.scale > 0.0 && header.level > 0.0,
-            "its scale is not positive"
-        );
-        container
-            .arrays
-            .iter()
-            .try_for_each(|(name, array)| array.check_finite(name))?;
+        ensure!(header.scale > 0.0 && header.level > 0.0, "its scale is not positive");
+        container.arrays.iter().try_for_each(|(name, array)| array.check_finite(name))?;
         let shaped = |name: &str, shape: &[usize]| match container.get(name) {
-            Some(array) if array.shape() != shape => {
-                Err(Error::input(format!("{name} has the wrong shape")))
-            }
+            Some(array) if array.shape() != shape => Err(Error::input(format!("{name} has the wrong shape"))),
             found => Ok(found),
         };
         let matrix = |array: &Array| Arc::new(Matrix::from_array(array, 0, |_| 1.0));
 
-        let table = tensor_of(
-            container
-                .get("parameters")
-                .ok_or_else(|| Error::input("it has no parameters"))?,
-        )?;
-        ensure!(
-            table.dims()[1] == header.parameters.len().max(1),
-            "its parameters do not match their names"
-        );
+        let table =
+            tensor_of(container.get("parameters").ok_or_else(|| Error::input("it has no parameters"))?)?;
+        ensure!(table.dims()[1] == header.parameters.len().max(1), "its parameters do not match their names");
         let learned = (0..).map_while(|index| container.get(&format!("learned.{index}")));
         let network = Network::from_parts(table, learned.map(tensor_of).collect::<Result<_>>()?);
         let mut derived = Vec::new();
         for (name, array) in &container.arrays {
             if let Some(name) = name.strip_prefix("derived.") {
-                ensure!(
-                    array.shape().len() == 2,
-                    "the matrix {name} has the wrong shape"
-                );
+                ensure!(array.shape().len() == 2, "the matrix {name} has the wrong shape");
                 derived.push((name.to_owned(), matrix(array)));
             }
         }
         let alphabet = container.get("alphabet").map(|array| {
-            let probabilities = container
-                .get("probabilities")
-                .map(|array| real_values(array).collect());
-            Alphabet::new(
-                (0..array.len()).map(|at| array.get(at)).collect(),
-                probabilities,
-            )
+            let probabilities = container.get("probabilities").map(|array| real_values(array).collect());
+            Alphabet::new((0..array.len()).map(|at| array.get(at)).collect(), probabilities)
         });
-        let covariances = shaped("R", &[devices, columns, columns])?
-            .map(|array| Covariances::from_array(array, |_| 1.0));
-        let column_norms = shaped("column_norms", &[devices])?
-            .into_iter()
-            .flat_map(real_values)
-            .collect();
+        let covariances =
+            shaped("R", &[devices, columns, columns])?.map(|array| Covariances::from_array(array, |_| 1.0));
+        let column_norms = shaped("column_norms", &[devices])?.into_iter().flat_map(real_values).collect();
         let system = System {
             dimensions: header.dimensions,
             matrix: shaped("S", &[pilot_length, devices])?.map(matrix),
@@ -215,31 +169,11 @@ impl Model {
             knows_noise: header.knows_noise,
             covariances: covariances.transpose()?.map(Arc::new),
             alphabet: alphabet.transpose()?,
-            units: Units {
-                scale: header.scale,
-                column_norms,
-            },
+            units: Units { scale: header.scale, column_norms },
         };
-        let Header {
-            kind,
-            settings,
-            level,
-            parameters,
-            detection_threshold,
-            record,
-            ..
-        } = header;
+        let Header { kind, settings, level, parameters, detection_threshold, record, .. } = header;
         Ok((
-            Self {
-                settings,
-                system,
-                level,
-                parameters,
-                network,
-                derived,
-                detection_threshold,
-                record,
-            },
+            Self { settings, system, level, parameters, network, derived, detection_threshold, record },
             kind,
         ))
     }

@@ -40,27 +40,15 @@ pub struct Model {
 }
 
 impl Model {
-    pub(crate) fn new(
-        solver: &Solver,
-        system: &System,
-        settings: Value,
-        level: f64,
-        record: Record,
-    ) -> Self {
+    pub(crate) fn new(solver: &Solver, system: &System, settings: Value, level: f64, record: Record) -> Self {
         let derived = solver.derived_matrices().into_iter();
         Self {
             settings,
             system: system.clone(),
             level,
-            parameters: solver
-                .parameters
-                .iter()
-                .map(|p| (p.name.to_owned(), p.domain))
-                .collect(),
+            parameters: solver.parameters.iter().map(|p| (p.name.to_owned(), p.domain)).collect(),
             network: solver.network.clone(),
-            derived: derived
-                .map(|(name, matrix)| (name.to_owned(), matrix))
-                .collect(),
+            derived: derived.map(|(name, matrix)| (name.to_owned(), matrix)).collect(),
             detection_threshold: solver.detection_threshold,
             record,
         }
@@ -82,11 +70,7 @@ impl Model {
     }
 
     pub(crate) fn reference(&self, rescale: bool) -> Reference<'_> {
-        Reference {
-            system: &self.system,
-            level: self.level,
-            rescale,
-        }
+        Reference { system: &self.system, level: self.level, rescale }
     }
 
     /// Whether `system` has the matrix that the model was fitted to, or both have none.
@@ -105,28 +89,16 @@ impl Model {
         system: &System,
         runtime: &Runtime,
     ) -> Result<Solver> {
-        if let Some(matrix) = system
-            .matrix
-            .as_ref()
-            .filter(|_| self.shares_matrix_with(system))
-        {
-            self.derived
-                .iter()
-                .for_each(|(name, stored)| matrix.remember(name, stored.clone()));
+        if let Some(matrix) = system.matrix.as_ref().filter(|_| self.shares_matrix_with(system)) {
+            self.derived.iter().for_each(|(name, stored)| matrix.remember(name, stored.clone()));
         }
-        let settled = self
-            .parameters
-            .iter()
-            .find(|(name, _)| changes.get(name).is_some());
+        let settled = self.parameters.iter().find(|(name, _)| changes.get(name).is_some());
         if let Some((name, _)) = settled {
             return Err(Error::input(format!(
                 "`{name}` is a parameter that the model has settled; train again to change it"
             )));
         }
-        let mut entry = Entry {
-            name: self.method().to_owned(),
-            table: self.settings["method"].clone(),
-        };
+        let mut entry = Entry { name: self.method().to_owned(), table: self.settings["method"].clone() };
         crate::settings::merge(&mut entry.table, changes);
         let mut solver = Solver::new(&entry, registry, system, runtime)?;
         self.load_into(&mut solver, system, runtime)?;
@@ -134,12 +106,7 @@ impl Model {
     }
 
     /// Gives the model's parameters to a solver of the same method on `system`.
-    pub(crate) fn load_into(
-        &self,
-        solver: &mut Solver,
-        system: &System,
-        runtime: &Runtime,
-    ) -> Result<()> {
+    pub(crate) fn load_into(&self, solver: &mut Solver, system: &System, runtime: &Runtime) -> Result<()> {
         ensure!(
             solver.layers() == self.layers(),
             "the model has {} layers and cannot run {}; train one of that depth",
@@ -161,29 +128,13 @@ impl Model {
     /// The network, once it is known to hold exactly what the solver reads.
     pub(crate) fn network_for(&self, solver: &Solver) -> Result<&Network> {
         let declared = solver.parameters.iter().map(|p| (p.name, p.domain));
-        let shape =
-            |(_, m): &(_, Arc<Matrix>)| [1 + usize::from(m.is_complex()), m.rows(), m.columns()];
+        let shape = |(_, m): &(_, Arc<Matrix>)| [1 + usize::from(m.is_complex()), m.rows(), m.columns()];
         let shapes: Vec<_> = solver.learned_matrices().iter().map(shape).collect();
-        let stored = self
-            .network
-            .matrices
-            .iter()
-            .map(|matrix| matrix.val().dims());
-        let fits = self
-            .parameters
-            .iter()
-            .map(|(name, domain)| (name.as_str(), *domain))
-            .eq(declared)
-            && stored.eq(shapes
-                .iter()
-                .copied()
-                .cycle()
-                .take(shapes.len() * self.layers()));
+        let stored = self.network.matrices.iter().map(|matrix| matrix.val().dims());
+        let fits = self.parameters.iter().map(|(name, domain)| (name.as_str(), *domain)).eq(declared)
+            && stored.eq(shapes.iter().copied().cycle().take(shapes.len() * self.layers()));
         fits.then_some(&self.network).ok_or_else(|| {
-            Error::input(format!(
-                "the model's parameters are not those of {}; train it again",
-                solver.base()
-            ))
+            Error::input(format!("the model's parameters are not those of {}; train it again", solver.base()))
         })
     }
 }

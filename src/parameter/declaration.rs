@@ -75,15 +75,7 @@ pub struct Parameter {
 
 impl Parameter {
     const fn new(name: &'static str, domain: Domain, initial: f64) -> Self {
-        Self {
-            name,
-            domain,
-            initial,
-            decay: 1.0,
-            search: None,
-            limit: f64::INFINITY,
-            signal_units: false,
-        }
+        Self { name, domain, initial, decay: 1.0, search: None, limit: f64::INFINITY, signal_units: false }
     }
 
     /// A parameter above 0, trained and searched on a log scale.
@@ -111,19 +103,13 @@ impl Parameter {
     /// better than the value itself. Applies to positive parameters.
     #[must_use]
     pub const fn decaying(self, factor: f64) -> Self {
-        Self {
-            decay: factor,
-            ..self
-        }
+        Self { decay: factor, ..self }
     }
 
     /// The grid search tunes this parameter, beginning with the range `low..=high`.
     #[must_use]
     pub const fn searched(self, low: f64, high: f64) -> Self {
-        Self {
-            search: Some((low, high)),
-            ..self
-        }
+        Self { search: Some((low, high)), ..self }
     }
 
     /// The search stays at or below `limit`, such as the step beyond which convergence is not
@@ -137,10 +123,7 @@ impl Parameter {
     /// are then in the user's units, while the iteration sees them normalised.
     #[must_use]
     pub const fn in_signal_units(self) -> Self {
-        Self {
-            signal_units: true,
-            ..self
-        }
+        Self { signal_units: true, ..self }
     }
 
     pub(crate) fn initial_raw(&self) -> f64 {

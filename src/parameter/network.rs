@@ -22,10 +22,7 @@ impl Network {
         let id = burn::module::ParamId::new;
         Self {
             table: Param::initialized(id(), table),
-            matrices: matrices
-                .into_iter()
-                .map(|m| Param::initialized(id(), m))
-                .collect(),
+            matrices: matrices.into_iter().map(|m| Param::initialized(id(), m)).collect(),
         }
     }
 
@@ -33,21 +30,9 @@ impl Network {
     pub fn uniform(raw: &[f64], matrices: &[&Matrix], layers: usize, device: &Device) -> Self {
         let width = raw.len().max(1);
         let row = (0..width).map(|i| raw.get(i).map_or(0.0, |&v| v as f32));
-        let table = tensor(
-            row.cycle().take(layers * width).collect(),
-            [layers, width],
-            device,
-        );
+        let table = tensor(row.cycle().take(layers * width).collect(), [layers, width], device);
         let planes: Vec<_> = matrices.iter().map(|m| planes(m, device)).collect();
-        Self::from_parts(
-            table,
-            planes
-                .iter()
-                .cycle()
-                .take(layers * planes.len())
-                .cloned()
-                .collect(),
-        )
+        Self::from_parts(table, planes.iter().cycle().take(layers * planes.len()).cloned().collect())
     }
 
     pub fn layers(&self) -> usize {
@@ -67,19 +52,12 @@ impl Network {
     pub fn learned(&self, slot: usize) -> Vec<Matrix> {
         let matrix = |planes: &Param<Tensor<3>>| {
             let ([parts, rows, columns], values) = (planes.val().dims(), host(planes.val()));
-            let entry = |part: usize, i: usize, j: usize| {
-                f64::from(values[(part * rows + i) * columns + j])
-            };
+            let entry = |part: usize, i: usize, j: usize| f64::from(values[(part * rows + i) * columns + j]);
             Matrix::from_fn(rows, columns, parts == 2, |i, j| {
                 num_complex::Complex64::new(entry(0, i, j), entry(parts - 1, i, j))
             })
         };
-        self.matrices
-            .iter()
-            .skip(slot)
-            .step_by(self.matrices_per_layer().max(1))
-            .map(matrix)
-            .collect()
+        self.matrices.iter().skip(slot).step_by(self.matrices_per_layer().max(1)).map(matrix).collect()
     }
 
     /// The network with layers added up to `layers`, each started from the one before it and
@@ -106,15 +84,9 @@ impl Network {
     /// A copy under the same parameter ids whose tensors are fresh leaves of an autodiff graph.
     pub fn tracked(&self) -> Self {
         fn leaf<const D: usize>(param: &Param<Tensor<D>>) -> Param<Tensor<D>> {
-            Param::initialized(
-                param.id,
-                param.val().without_autodiff().autodiff().require_grad(),
-            )
+            Param::initialized(param.id, param.val().without_autodiff().autodiff().require_grad())
         }
-        Self {
-            table: leaf(&self.table),
-            matrices: self.matrices.iter().map(leaf).collect(),
-        }
+        Self { table: leaf(&self.table), matrices: self.matrices.iter().map(leaf).collect() }
     }
 
     /// A copy under the same parameter ids that records no graph.
@@ -122,21 +94,14 @@ impl Network {
         fn plain<const D: usize>(param: &Param<Tensor<D>>) -> Param<Tensor<D>> {
             Param::initialized(param.id, param.val().without_autodiff())
         }
-        Self {
-            table: plain(&self.table),
-            matrices: self.matrices.iter().map(plain).collect(),
-        }
+        Self { table: plain(&self.table), matrices: self.matrices.iter().map(plain).collect() }
     }
 
     /// A copy on `device` that records no graph.
     pub fn constant(&self, device: &Device) -> Self {
         fn plain<const D: usize>(param: &Param<Tensor<D>>, device: &Device) -> Tensor<D> {
             let value = param.val().without_autodiff();
-            if value.device() == *device {
-                value
-            } else {
-                Tensor::from_data(value.into_data(), device)
-            }
+            if value.device() == *device { value } else { Tensor::from_data(value.into_data(), device) }
         }
         let matrices = self.matrices.iter().map(|m| plain(m, device)).collect();
         Self::from_parts(plain(&self.table, device), matrices)
@@ -144,18 +109,10 @@ impl Network {
 }
 
 fn planes(matrix: &Matrix, device: &Device) -> Tensor<3> {
-    let (parts, rows, columns) = (
-        1 + usize::from(matrix.is_complex()),
-        matrix.rows(),
-        matrix.columns(),
-    );
+    let (parts, rows, columns) = (1 + usize::from(matrix.is_complex()), matrix.rows(), matrix.columns());
     let values = (0..parts * rows * columns).map(|i| {
         let value = matrix.column(i % columns)[i / columns % rows];
-        if i < rows * columns {
-            value.re
-        } else {
-            value.im
-        }
+        if i < rows * columns { value.re } else { value.im }
     });
     tensor(values.collect(), [parts, rows, columns], device)
 }

@@ -33,18 +33,9 @@ impl Schedule {
         });
         let first_live = frozen * network.matrices_per_layer();
         let matrices = network.matrices.iter().enumerate().map(|(at, planes)| {
-            real_form::of_planes(if at < first_live {
-                constant(planes.val())
-            } else {
-                planes.val()
-            })
+            real_form::of_planes(if at < first_live { constant(planes.val()) } else { planes.val() })
         });
-        Self {
-            columns: columns.collect(),
-            matrices: matrices.collect(),
-            layers,
-            frozen,
-        }
+        Self { columns: columns.collect(), matrices: matrices.collect(), layers, frozen }
     }
 
     pub(crate) fn layers(&self) -> usize {
@@ -56,20 +47,12 @@ impl Schedule {
     }
 
     pub(crate) fn layer(&self, index: usize) -> Layer<'_> {
-        Layer {
-            schedule: self,
-            range: index..index + 1,
-            replaced: None,
-        }
+        Layer { schedule: self, range: index..index + 1, replaced: None }
     }
 
     /// Every layer at once: [`Layer::get`] then gives `[layers, 1, 1, 1]`.
     pub(crate) fn all(&self) -> Layer<'_> {
-        Layer {
-            schedule: self,
-            range: 0..self.layers,
-            replaced: None,
-        }
+        Layer { schedule: self, range: 0..self.layers, replaced: None }
     }
 }
 
@@ -96,23 +79,14 @@ impl Layer<'_> {
         if let Some((_, value)) = self.replaced.iter().find(|(known, _)| *known == name) {
             return value.clone();
         }
-        let Some((_, column)) = self
-            .schedule
-            .columns
-            .iter()
-            .find(|(known, _)| *known == name)
-        else {
+        let Some((_, column)) = self.schedule.columns.iter().find(|(known, _)| *known == name) else {
             panic!("the parameter `{name}` is read but missing from `parameters()`");
         };
         if self.range.len() == self.schedule.layers {
             return column.clone();
         }
         let value = column.clone().narrow(0, self.range.start, self.range.len());
-        if self.range.end <= self.schedule.frozen {
-            constant(value)
-        } else {
-            value
-        }
+        if self.range.end <= self.schedule.frozen { constant(value) } else { value }
     }
 
     /// The parameter's value as a plain number, through which no gradient flows.
@@ -131,18 +105,12 @@ impl Layer<'_> {
 
     /// The layer with one parameter supplied by the iteration itself, possibly per sample.
     pub(crate) fn with(&self, parameter: &Parameter, value: Tensor<4>) -> Self {
-        Self {
-            replaced: Some((parameter.name, value)),
-            ..self.clone()
-        }
+        Self { replaced: Some((parameter.name, value)), ..self.clone() }
     }
 
     /// Multiplies each sample by this layer's learned matrix number `slot`.
     pub(crate) fn multiply(&self, slot: usize, signal: Tensor<4>) -> Tensor<4> {
         let each = self.schedule.matrices.len() / self.schedule.layers;
-        real_form::multiply(
-            self.schedule.matrices[self.index() * each + slot].clone(),
-            signal,
-        )
+        real_form::multiply(self.schedule.matrices[self.index() * each + slot].clone(), signal)
     }
 }

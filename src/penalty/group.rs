@@ -63,8 +63,7 @@ impl GroupMcp {
 
 impl Penalty for GroupMcp {
     fn prox(&self, v: Tensor<4>, threshold: Tensor<4>, layer: &Layer) -> Tensor<4> {
-        let factor: Tensor<4> =
-            (1.0 - threshold / self.0.norm(v.clone())) / (1.0 - Self::concavity(layer));
+        let factor: Tensor<4> = (1.0 - threshold / self.0.norm(v.clone())) / (1.0 - Self::concavity(layer));
         v * factor.clamp(0.0, 1.0)
     }
 

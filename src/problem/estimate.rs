@@ -17,29 +17,19 @@ pub struct Estimate {
 impl Estimate {
     /// X̂, `[T, M, P, N]`. Activity is judged by the norm of each row.
     pub fn new(signal: Tensor<4>) -> Self {
-        Self {
-            signal,
-            score: None,
-            is_probability: false,
-        }
+        Self { signal, score: None, is_probability: false }
     }
 
     /// Judges activity by a probability per device, `[T, 1, 1, N]`.
     #[must_use]
     pub fn with_probability(self, probability: Tensor<4>) -> Self {
-        Self {
-            score: Some(probability),
-            is_probability: true,
-            ..self
-        }
+        Self { score: Some(probability), is_probability: true, ..self }
     }
 
     /// Judges activity by a non-negative score per device, `[T, 1, 1, N]`.
     #[must_use]
     pub fn with_score(self, score: Tensor<4>) -> Self {
-        Self {
-            score: Some(score),
-            is_probability: false, ..self }
+        Self { score: Some(score), is_probability: false, ..self }
     }
 
     /// Marks the samples whose residual has far more energy than a blind guess's, both
@@ -81,10 +71,7 @@ impl Solution {
         let rows = signal.rows();
         let mut score = Vec::with_capacity(signal.samples() * rows);
         let mut diverged = Vec::new();
-        for (t, measured) in host(sample_energy(problem.measurements()))
-            .into_iter()
-            .enumerate()
-        {
+        for (t, measured) in host(sample_energy(problem.measurements())).into_iter().enumerate() {
             let energies = signal.row_energies(t);
             let energy: f64 = energies.iter().copied().map(f64::from).sum();
             let own = given.as_ref().map(|scores| &scores[t * rows..][..rows]);

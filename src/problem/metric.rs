@@ -72,34 +72,23 @@ pub(crate) fn squared_error(
     let truth = &batch.truth.signal;
     let rows = truth.rows();
     let mut errors = vec![0.0f32; rows];
-    for (a, b) in truth
-        .sample(t)
-        .chunks_exact(rows)
-        .zip(solution.signal.sample(t).chunks_exact(rows))
-    {
+    for (a, b) in truth.sample(t).chunks_exact(rows).zip(solution.signal.sample(t).chunks_exact(rows)) {
         for ((error, a), b) in errors.iter_mut().zip(a).zip(b) {
             *error += (a - b) * (a - b);
         }
     }
     let (units, energies) = (&batch.problem.system.units, truth.row_energies(t));
-    (0..rows)
-        .filter(|&row| counts(row))
-        .fold((0.0, 0.0), |(error, energy), row| {
-            let weight = units.column_norm(row).powi(-2);
-            (
-                error + weight * f64::from(errors[row]),
-                energy + weight * f64::from(energies[row]),
-            )
-        })
+    (0..rows).filter(|&row| counts(row)).fold((0.0, 0.0), |(error, energy), row| {
+        let weight = units.column_norm(row).powi(-2);
+        (error + weight * f64::from(errors[row]), energy + weight * f64::from(energies[row]))
+    })
 }
 
 fn wrong_decisions(batch: &Batch, solution: &Solution, t: usize, state: bool) -> Ratio {
     let pairs = batch.truth.active(t).into_iter().zip(solution.active(t));
     pairs
         .filter(|&(truth, _)| truth == state)
-        .fold((0.0, 0.0), |(wrong, all), (_, &decision)| {
-            (wrong + f64::from(decision != state), all + 1.0)
-        })
+        .fold((0.0, 0.0), |(wrong, all), (_, &decision)| (wrong + f64::from(decision != state), all + 1.0))
 }
 
 /// Running sums of a metric's numerators a and denominators b.
@@ -131,14 +120,7 @@ pub(crate) fn decibels(ratio: f64) -> f64 {
 
 impl Tally {
     pub fn push(&mut self, (a, b): Ratio) {
-        self.add(&Self {
-            samples: 1.0,
-            a,
-            b,
-            aa: a * a,
-            ab: a * b,
-            bb: b * b,
-        });
+        self.add(&Self { samples: 1.0, a, b, aa: a * a, ab: a * b, bb: b * b });
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -170,16 +152,8 @@ impl Tally {
         let margin = Z * variance.sqrt();
         let (value, low, high) = match unit {
             Unit::Decibel => {
-                let width = if ratio > 0.0 {
-                    10.0 / std::f64::consts::LN_10 * margin / ratio
-                } else {
-                    0.0
-                };
-                (
-                    decibels(ratio),
-                    decibels(ratio) - width,
-                    decibels(ratio) + width,
-                )
+                let width = if ratio > 0.0 { 10.0 / std::f64::consts::LN_10 * margin / ratio } else { 0.0 };
+                (decibels(ratio), decibels(ratio) - width, decibels(ratio) + width)
             }
             Unit::Share if ratio > 0.0 && ratio < 1.0 => {
                 (ratio, (ratio - margin).max(0.0), (ratio + margin).min(1.0))
@@ -194,11 +168,7 @@ impl Tally {
                 let prior = Z * Z / trials;
                 let centre = (ratio + prior / 2.0) / (1.0 + prior);
                 let half = Z * ((bernoulli + prior / 4.0) / trials).sqrt() / (1.0 + prior);
-                (
-                    ratio,
-                    (centre - half).max(0.0).min(ratio),
-                    (centre + half).min(1.0).max(ratio),
-                )
+                (ratio, (centre - half).max(0.0).min(ratio), (centre + half).min(1.0).max(ratio))
             }
         };
         Some(Measured { value, low, high })

@@ -113,20 +113,12 @@ pub(crate) struct Truth {
 
 impl Truth {
     pub fn new(signal: Signals) -> Self {
-        Self {
-            signal,
-            variances: None,
-            detail: None,
-        }
+        Self { signal, variances: None, detail: None }
     }
 
     /// Which rows of one sample are non-zero.
     pub fn active(&self, t: usize) -> Vec<bool> {
-        self.signal
-            .row_energies(t)
-            .into_iter()
-            .map(|energy| energy > 0.0)
-            .collect()
+        self.signal.row_energies(t).into_iter().map(|energy| energy > 0.0).collect()
     }
 }
 

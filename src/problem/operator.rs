@@ -45,16 +45,9 @@ impl Varying {
         let build = || {
             let (first, parts) = (&self.matrices[0], self.parts());
             let samples = self.matrices.len() / self.per_sample;
-            let dims = [
-                samples,
-                self.per_sample,
-                parts * first.columns(),
-                parts * first.rows(),
-            ];
+            let dims = [samples, self.per_sample, parts * first.columns(), parts * first.rows()];
             let mut values = Vec::with_capacity(dims.iter().product());
-            self.matrices
-                .iter()
-                .for_each(|matrix| matrix.push_real_form(parts, &mut values));
+            self.matrices.iter().for_each(|matrix| matrix.push_real_form(parts, &mut values));
             tensor(values, dims, &device.clone().without_autodiff())
         };
         self.forms.get_or_init(build).clone()
@@ -64,9 +57,7 @@ impl Varying {
         let [samples, columns, parts, rows] = signal.dims();
         let [_, _, inner, outer] = forms.dims();
         let lines = columns * parts * rows / (inner * self.per_sample);
-        let product = signal
-            .reshape([samples, self.per_sample, lines, inner])
-            .matmul(forms);
+        let product = signal.reshape([samples, self.per_sample, lines, inner]).matmul(forms);
         product.reshape([samples, columns, parts, outer * rows / inner])
     }
 
@@ -80,12 +71,8 @@ impl Varying {
             let mut vector = tensor(start.collect(), dims, &forms.device());
             let mut length = sample_energy(vector.clone()).sqrt();
             for _ in 0..40 {
-                let unit =
-                    (vector / length.clamp_min(1e-30)).reshape([samples, per_sample, 1, inner]);
-                vector = unit
-                    .matmul(forms.clone())
-                    .matmul(forms.clone().transpose())
-                    .reshape(dims);
+                let unit = (vector / length.clamp_min(1e-30)).reshape([samples, per_sample, 1, inner]);
+                vector = unit.matmul(forms.clone()).matmul(forms.clone().transpose()).reshape(dims);
                 length = sample_energy(vector.clone()).sqrt();
             }
             length.reshape([samples, per_sample, 1, 1]).max_dim(1) * 1.03
@@ -102,12 +89,7 @@ impl Operator {
     /// `per_sample` matrices for each sample in turn: 1, or one for each column.
     pub(crate) fn varying(matrices: Vec<Matrix>, per_sample: usize) -> Self {
         let (forms, norms) = Default::default();
-        Self(Kind::Varying(Arc::new(Varying {
-            matrices,
-            per_sample,
-            forms,
-            norms,
-        })))
+        Self(Kind::Varying(Arc::new(Varying { matrices, per_sample, forms, norms })))
     }
 
     pub(crate) fn implicit(map: Arc<dyn LinearMap>) -> Self {

@@ -38,11 +38,7 @@ impl Dimensions {
 impl std::fmt::Display for Dimensions {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let field = if self.parts == 2 { "complex" } else { "real" };
-        write!(
-            f,
-            "L={}, N={}, M={}, {field}",
-            self.pilot_length, self.devices, self.columns
-        )
+        write!(f, "L={}, N={}, M={}, {field}", self.pilot_length, self.devices, self.columns)
     }
 }
 
@@ -57,10 +53,7 @@ pub(crate) struct Units {
 
 impl Default for Units {
     fn default() -> Self {
-        Self {
-            scale: 1.0,
-            column_norms: Vec::new(),
-        }
+        Self { scale: 1.0, column_norms: Vec::new() }
     }
 }
 
@@ -117,20 +110,14 @@ impl System {
     /// How many samples are solved together: few enough that a layer's tensors stay in cache, and
     /// enough to feed a matrix product. It depends on the sizes alone, never on the thread count.
     pub fn chunk(&self) -> usize {
-        let by_signal =
-            (98_304 / self.signal_floats()).max(96usize.div_ceil(self.dimensions.columns));
-        by_signal
-            .min((1 << 20) / self.matrix_floats().max(1))
-            .clamp(1, 128)
+        let by_signal = (98_304 / self.signal_floats()).max(96usize.div_ceil(self.dimensions.columns));
+        by_signal.min((1 << 20) / self.matrix_floats().max(1)).clamp(1, 128)
     }
 
     /// Sample indices, cut into chunks.
     pub fn chunks(&self, samples: std::ops::Range<usize>) -> Vec<Vec<usize>> {
         let (end, chunk) = (samples.end, self.chunk());
-        samples
-            .step_by(chunk)
-            .map(|first| (first..end.min(first + chunk)).collect())
-            .collect()
+        samples.step_by(chunk).map(|first| (first..end.min(first + chunk)).collect()).collect()
     }
 
     /// How many chunks are held in memory at once.
@@ -159,8 +146,7 @@ impl Covariances {
             let entry = |i: usize, j: usize| array.get((n * size + i) * size + j) * gain(n);
             let pairs = || (0..size * size).map(|at| (at / size, at % size));
             let largest = pairs().map(|(i, j)| entry(i, j).norm()).fold(0.0, f64::max);
-            let skew =
-                pairs().find(|&(i, j)| (entry(i, j) - entry(j, i).conj()).norm() > 1e-4 * largest);
+            let skew = pairs().find(|&(i, j)| (entry(i, j) - entry(j, i).conj()).norm() > 1e-4 * largest);
             if let Some((i, j)) = skew {
                 return Err(crate::Error::input(format!(
                     "covariance R[{n}] is not Hermitian: entry ({i}, {j}) is not the conjugate of \
@@ -175,17 +161,14 @@ impl Covariances {
             );
             Ok(matrix)
         };
-        Ok(Self {
-            matrices: (0..array.shape()[0]).map(read).collect::<Result<_>>()?,
-        })
+        Ok(Self { matrices: (0..array.shape()[0]).map(read).collect::<Result<_>>()? })
     }
 
     /// The `[N, M, M]` array, with matrix n multiplied by `gain(n)`.
     pub fn to_array(&self, gain: impl Fn(usize) -> f64) -> Result<Array> {
         let size = self.matrices.first().map_or(0, Mat::nrows);
         let area = size * size;
-        let entry =
-            |at: usize| self.matrices[at / area][(at % area / size, at % size)] * gain(at / area);
+        let entry = |at: usize| self.matrices[at / area][(at % area / size, at % size)] * gain(at / area);
         let values: Vec<_> = (0..self.matrices.len() * area).map(entry).collect();
         Array::new([self.matrices.len(), size, size], values)
     }
@@ -203,14 +186,8 @@ impl Alphabet {
     /// Checks a prior. Without probabilities the symbols are equally likely.
     pub fn new(symbols: Vec<Complex64>, probabilities: Option<Vec<f64>>) -> Result<Self> {
         let count = symbols.len();
-        ensure!(
-            count >= 2,
-            "the alphabet has {count} symbols; give at least 2"
-        );
-        ensure!(
-            symbols.iter().all(|s| s.is_finite()),
-            "the alphabet's symbols must be finite numbers"
-        );
+        ensure!(count >= 2, "the alphabet has {count} symbols; give at least 2");
+        ensure!(symbols.iter().all(|s| s.is_finite()), "the alphabet's symbols must be finite numbers");
         let probabilities = probabilities.unwrap_or_else(|| vec![1.0 / count as f64; count]);
         ensure!(
             probabilities.len() == count,
@@ -222,32 +199,18 @@ impl Alphabet {
             "every probability must be above 0; leave out a symbol that never occurs"
         );
         let total: f64 = probabilities.iter().sum();
-        ensure!(
-            (total - 1.0).abs() <= 1e-5,
-            "the probabilities sum to {total:.6}; make them sum to 1"
-        );
-        let mut pairs: Vec<_> = symbols
-            .into_iter()
-            .map(|s| s + Complex64::ZERO)
-            .zip(probabilities)
-            .collect();
+        ensure!((total - 1.0).abs() <= 1e-5, "the probabilities sum to {total:.6}; make them sum to 1");
+        let mut pairs: Vec<_> = symbols.into_iter().map(|s| s + Complex64::ZERO).zip(probabilities).collect();
         pairs.sort_by(|(a, _), (b, _)| a.re.total_cmp(&b.re).then(a.im.total_cmp(&b.im)));
         if let Some(pair) = pairs.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             let symbol = pair[0].0;
-            let shown = if symbol.im == 0.0 {
-                symbol.re.to_string()
-            } else {
-                symbol.to_string()
-            };
+            let shown = if symbol.im == 0.0 { symbol.re.to_string() } else { symbol.to_string() };
             return Err(crate::Error::input(format!(
                 "the symbol {shown} appears twice in the alphabet; list it once, with the probabilities added"
             )));
         }
         let (symbols, probabilities) = pairs.into_iter().map(|(s, p)| (s, p / total)).unzip();
-        Ok(Self {
-            symbols,
-            probabilities,
-        })
+        Ok(Self { symbols, probabilities })
     }
 
     pub fn is_complex(&self) -> bool {
@@ -257,9 +220,7 @@ impl Alphabet {
     /// The index of the symbol closest to `value`.
     pub fn nearest(&self, value: Complex64) -> usize {
         let distance = |&index: &usize| (self.symbols[index] - value).norm_sqr();
-        (0..self.symbols.len())
-            .min_by(|a, b| distance(a).total_cmp(&distance(b)))
-            .unwrap_or(0)
+        (0..self.symbols.len()).min_by(|a, b| distance(a).total_cmp(&distance(b))).unwrap_or(0)
     }
 
     /// The `alphabet` and `probabilities` arrays of a file.

@@ -13,17 +13,11 @@ pub(crate) struct Axis {
 
 impl Axis {
     pub(crate) fn linear(label: impl Into<String>) -> Self {
-        Self {
-            label: label.into(),
-            scale: Scale::Linear,
-        }
+        Self { label: label.into(), scale: Scale::Linear }
     }
 
     pub(crate) fn log(label: impl Into<String>) -> Self {
-        Self {
-            label: label.into(),
-            scale: Scale::Log,
-        }
+        Self { label: label.into(), scale: Scale::Log }
     }
 }
 
@@ -116,13 +110,7 @@ impl<'a> Range<'a> {
         let most = values.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         let power = power_for(least.abs().max(most.abs()));
         let integers = power == 0 && values.iter().all(|v| v.fract() == 0.0);
-        let mut range = Self {
-            axis,
-            low: 0.0,
-            high: 0.0,
-            power,
-            integers,
-        };
+        let mut range = Self { axis, low: 0.0, high: 0.0, power, integers };
         let (low, high) = (range.coordinate(least), range.coordinate(most));
         let size = low.abs().max(high.abs());
         let spread = match axis.scale {
@@ -222,11 +210,7 @@ impl<'a> Range<'a> {
         if decades.len() >= 2 {
             let every = |stride: i32| -> Vec<Tick> {
                 let kept = decades.iter().filter(|(_, power, _)| power % stride == 0);
-                kept.map(|&(_, power, at)| Tick {
-                    at,
-                    label: power_of_ten("", power),
-                })
-                .collect()
+                kept.map(|&(_, power, at)| Tick { at, label: power_of_ten("", power) }).collect()
             };
             let strides = [1, 2, 3, 5, 10, 20, 50, 100].into_iter();
             let major = strides.map(every).find(|ticks| room.holds(ticks));
@@ -254,10 +238,7 @@ impl<'a> Range<'a> {
             };
             Tick { at, label }
         };
-        Ticks {
-            major: marks.iter().map(tick).collect(),
-            minor: places(&between),
-        }
+        Ticks { major: marks.iter().map(tick).collect(), minor: places(&between) }
     }
 
     /// Every name, or every few where even slanted names would touch.
@@ -300,8 +281,5 @@ fn number(value: f64, decimals: usize, power: i32) -> Label {
 }
 
 fn power_of_ten(prefix: &str, power: i32) -> Label {
-    Label {
-        text: format!("{prefix}10"),
-        exponent: power.to_string().replace('-', "−"),
-    }
+    Label { text: format!("{prefix}10"), exponent: power.to_string().replace('-', "−") }
 }

@@ -40,10 +40,7 @@ pub(super) struct Label {
 
 impl Label {
     pub(super) fn plain(text: impl Into<String>) -> Self {
-        Self {
-            text: text.into(),
-            exponent: String::new(),
-        }
+        Self { text: text.into(), exponent: String::new() }
     }
 
     pub(super) fn width(&self, size: f64) -> f64 {

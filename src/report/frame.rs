@@ -35,11 +35,7 @@ impl Setting {
         let fits = names.len() == ticks.major.len()
             && lines.iter().all(|lines| lines.len() <= 3)
             && words.all(|word| width(word, SMALL) <= room);
-        if fits {
-            Self::Wrapped(lines)
-        } else {
-            Self::Slanted
-        }
+        if fits { Self::Wrapped(lines) } else { Self::Slanted }
     }
 
     fn height(&self, ticks: &Ticks) -> f64 {
@@ -73,8 +69,7 @@ impl<'a> Frame<'a> {
         let y_label = wrap(&y.axis.label, LABEL, HEIGHT, 3);
         let y_ticks = y.ticks(Room::Up(HEIGHT));
         let top = MARGIN + title.len() as f64 * LEADING * TITLE + 4.0;
-        let mut left =
-            MARGIN + y_label.len() as f64 * LEADING * LABEL + y_ticks.width() + GAP + 2.0;
+        let mut left = MARGIN + y_label.len() as f64 * LEADING * LABEL + y_ticks.width() + GAP + 2.0;
         let mut right = WIDTH - MARGIN - reserved;
         let x_ticks = x.ticks(Room::Across(right - left));
         let setting = Setting::choose(&x.axis.scale, &x_ticks, right - left);
@@ -92,19 +87,7 @@ impl<'a> Frame<'a> {
                 _ => {}
             }
         }
-        Self {
-            x,
-            y,
-            left,
-            right,
-            top,
-            bottom: top + HEIGHT,
-            x_ticks,
-            y_ticks,
-            setting,
-            title,
-            y_label,
-        }
+        Self { x, y, left, right, top, bottom: top + HEIGHT, x_ticks, y_ticks, setting, title, y_label }
     }
 
     /// The canvas position of a data point, moved to the box's edge if it lies outside.
@@ -176,9 +159,7 @@ impl<'a> Frame<'a> {
 
     /// The left edge of a block of this `width`, as nearly centred on the box as the canvas allows.
     pub(super) fn centred(&self, width: f64) -> f64 {
-        ((self.left + self.right - width) / 2.0)
-            .min(WIDTH - MARGIN - width)
-            .max(MARGIN)
+        ((self.left + self.right - width) / 2.0).min(WIDTH - MARGIN - width).max(MARGIN)
     }
 }
 

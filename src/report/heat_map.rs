@@ -68,9 +68,7 @@ impl HeatMap {
 
         let (left, right) = (frame.right + BAR_GAP, frame.right + BAR_GAP + BAR_WIDTH);
         let (one, all) = (Cells::even(0..1), Cells::even(0..LEVELS));
-        paint(&mut canvas, &frame, [left, right], &one, &all, |i, _| {
-            Some(i)
-        });
+        paint(&mut canvas, &frame, [left, right], &one, &all, |i, _| Some(i));
         let mut outline = rectangle(left, frame.top, right, frame.bottom);
         for tick in &ticks.major {
             let y = frame.up(tick.at);
@@ -127,9 +125,7 @@ impl Cells {
         let n = sorted.len();
         if n > 1 {
             range.low = range.low.min(1.5 * sorted[0].1 - 0.5 * sorted[1].1);
-            range.high = range
-                .high
-                .max(1.5 * sorted[n - 1].1 - 0.5 * sorted[n - 2].1);
+            range.high = range.high.max(1.5 * sorted[n - 1].1 - 0.5 * sorted[n - 2].1);
         }
         let edge = |k: usize| match k {
             0 => 0.0,
@@ -142,10 +138,7 @@ impl Cells {
         } else {
             let step = |k: usize| (edge(k) * STEPS as f64).round() as usize;
             let spans = (0..n).map(|k| (sorted[k].0, step(k), step(k + 1)));
-            Self {
-                spans: spans.filter(|(_, start, end)| end > start).collect(),
-                steps: STEPS,
-            }
+            Self { spans: spans.filter(|(_, start, end)| end > start).collect(), steps: STEPS }
         };
         (range, cells)
     }
@@ -167,10 +160,7 @@ fn paint(
     let mut paths: BTreeMap<usize, (String, i64, i64)> = BTreeMap::new();
     for &(row, low, high) in &rows.spans {
         let (low, high) = (low as i64, high as i64);
-        for run in columns
-            .spans
-            .chunk_by(|a, b| level(row, a.0) == level(row, b.0))
-        {
+        for run in columns.spans.chunk_by(|a, b| level(row, a.0) == level(row, b.0)) {
             let Some(level) = level(row, run[0].0) else {
                 continue;
             };

@@ -26,9 +26,7 @@ pub(super) fn draw(canvas: &mut Canvas, frame: &Frame, entries: &[(&str, Pen)], 
         .collect();
     let columns = |rows: usize| widths.chunks(rows).map(|c| longest(c.iter().copied()));
     let total = |rows: usize| columns(rows).map(|w| w + GUTTER).sum::<f64>() - GUTTER;
-    let rows = (1..entries.len())
-        .find(|&rows| total(rows) <= ROOM)
-        .unwrap_or(entries.len());
+    let rows = (1..entries.len()).find(|&rows| total(rows) <= ROOM).unwrap_or(entries.len());
 
     let (mut x, mut bottom) = (frame.centred(total(rows)), top);
     for (column, width) in entries.chunks(rows).zip(columns(rows)) {

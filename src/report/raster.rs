@@ -28,10 +28,7 @@ impl FontResolver for Embedded {
 pub(crate) fn png(svg: &str) -> Result<Vec<u8>> {
     let failed = |cause: String| Error::failure(format!("cannot render the figure: {cause}"));
     let options = Options::default();
-    let resolvers = Resolvers {
-        font: &Embedded,
-        ..Resolvers::default()
-    };
+    let resolvers = Resolvers { font: &Embedded, ..Resolvers::default() };
     let tree = Tree::from_str(svg, &options, &resolvers).map_err(|e| failed(e.to_string()))?;
     let zoom = DPI / options.dpi;
     let [width, height] = [tree.size().width(), tree.size().height()].map(|l| (l * zoom).round());
@@ -40,11 +37,7 @@ pub(crate) fn png(svg: &str) -> Result<Vec<u8>> {
         .flatten()
         .ok_or_else(|| failed(format!("it would have {width} × {height} pixels")))?;
     pixmap.fill(Color::WHITE);
-    resvg::render(
-        &tree,
-        Transform::from_scale(zoom, zoom),
-        &mut pixmap.as_mut(),
-    );
+    resvg::render(&tree, Transform::from_scale(zoom, zoom), &mut pixmap.as_mut());
     let bytes = pixmap.encode_png().map_err(|e| failed(e.to_string()))?;
     Ok(with_resolution(bytes))
 }

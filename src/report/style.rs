@@ -5,8 +5,8 @@ use super::canvas::{Canvas, INK, Pt, Xy, stroke};
 /// Hues from the colour-blind-safe palettes of Okabe and Ito and of Paul Tol, leaving out those too
 /// pale for a thin line on white.
 const COLOURS: [&str; 12] = [
-    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#332288", "#56b4e9", "#882255",
-    "#999933", "#777777", "#117733", "#aa4499",
+    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#332288", "#56b4e9", "#882255", "#999933",
+    "#777777", "#117733", "#aa4499",
 ];
 
 // Outlines relative to a marker's centre, sized to look equally heavy.
@@ -19,8 +19,7 @@ const LEFT: &str = "m-2.5 0l3.9 2.2v-4.4z";
 const RIGHT: &str = "m2.5 0l-3.9 2.2v-4.4z";
 const CROSS: &str = "m-2-2l4 4m0-4l-4 4";
 const PLUS: &str = "m0-2.6v5.2m-2.6-2.6h5.2";
-const STAR: &str =
-    "m0-2.7l.65 1.8 1.9.07-1.5 1.17.54 1.84-1.59-1.08-1.59 1.08.54-1.84-1.5-1.17 1.9-.07z";
+const STAR: &str = "m0-2.7l.65 1.8 1.9.07-1.5 1.17.54 1.84-1.59-1.08-1.59 1.08.54-1.84-1.5-1.17 1.9-.07z";
 
 /// Each outline with whether it is filled. No two agree, so colour is never the only cue.
 const MARKERS: [(&str, bool); 17] = [
@@ -43,13 +42,7 @@ const MARKERS: [(&str, bool); 17] = [
     (LEFT, false),
 ];
 
-const DASHES: [&str; 5] = [
-    "4.5 2.5",
-    "1.2 1.6",
-    "6 1.8 1.2 1.8",
-    "9 2.5",
-    "4 1.5 1 1.5 1 1.5",
-];
+const DASHES: [&str; 5] = ["4.5 2.5", "1.2 1.6", "6 1.8 1.2 1.8", "9 2.5", "4 1.5 1 1.5 1 1.5"];
 
 /// How one series is drawn.
 #[derive(Debug, Clone, Copy)]
@@ -62,20 +55,11 @@ pub(super) struct Pen {
 
 impl Pen {
     pub(super) fn method(style: usize) -> Self {
-        Self {
-            width: 1.0,
-            marker: Some(MARKERS[style % MARKERS.len()]),
-            ..Self::theory(style)
-        }
+        Self { width: 1.0, marker: Some(MARKERS[style % MARKERS.len()]), ..Self::theory(style) }
     }
 
     pub(super) fn theory(style: usize) -> Self {
-        Self {
-            colour: COLOURS[style % COLOURS.len()],
-            width: 0.55,
-            dash: None,
-            marker: None,
-        }
+        Self { colour: COLOURS[style % COLOURS.len()], width: 0.55, dash: None, marker: None }
     }
 
     /// The pen for the bound that has `earlier` bounds before it in its figure.
@@ -104,10 +88,7 @@ impl Pen {
     pub(super) fn mark(&self, canvas: &mut Canvas, places: &[Xy]) {
         const DOT: &str = "m-.6 0a.6 .6 0 1 0 1.2 0a.6 .6 0 1 0-1.2 0z";
         let (outline, filled) = self.marker.unwrap_or((DOT, true));
-        let data: String = places
-            .iter()
-            .map(|&(x, y)| format!("M{} {}{outline}", Pt(x), Pt(y)))
-            .collect();
+        let data: String = places.iter().map(|&(x, y)| format!("M{} {}{outline}", Pt(x), Pt(y))).collect();
         let (fill, width) = match filled {
             true => (self.colour, 0.5),
             false => ("#fff", 0.8),

@@ -13,17 +13,11 @@ pub(crate) struct Column {
 
 impl Column {
     pub(crate) fn text(name: impl Into<String>) -> Self {
-        Self {
-            name: name.into(),
-            numeric: false,
-        }
+        Self { name: name.into(), numeric: false }
     }
 
     pub(crate) fn number(name: impl Into<String>) -> Self {
-        Self {
-            name: name.into(),
-            numeric: true,
-        }
+        Self { name: name.into(), numeric: true }
     }
 }
 
@@ -83,11 +77,7 @@ impl Table {
             let cells = (0..length).map(|i| row.get(i).unwrap_or(&Cell::Empty));
             cells.map(&write).collect()
         };
-        [&headings]
-            .into_iter()
-            .chain(&self.rows)
-            .map(line)
-            .collect()
+        [&headings].into_iter().chain(&self.rows).map(line).collect()
     }
 
     fn is_numeric(&self, column: usize) -> bool {
@@ -123,9 +113,7 @@ impl Table {
         let failed = |cause: String| Error::failure(format!("cannot write CSV: {cause}"));
         let mut writer = csv::Writer::from_writer(Vec::new());
         for row in self.grid(csv_field) {
-            writer
-                .write_record(row)
-                .map_err(|e| failed(e.to_string()))?;
+            writer.write_record(row).map_err(|e| failed(e.to_string()))?;
         }
         let bytes = writer.into_inner().map_err(|e| failed(e.to_string()))?;
         String::from_utf8(bytes).map_err(|e| failed(e.to_string()))
@@ -134,9 +122,8 @@ impl Table {
     /// A `table` float for a document that loads `booktabs`.
     pub(crate) fn latex(&self) -> String {
         let grid = self.grid(|cell| latex::escape(&cell.typeset()));
-        let alignment: String = (0..grid[0].len().max(1))
-            .map(|i| if self.is_numeric(i) { 'r' } else { 'l' })
-            .collect();
+        let alignment: String =
+            (0..grid[0].len().max(1)).map(|i| if self.is_numeric(i) { 'r' } else { 'l' }).collect();
         let mut out = "% Needs \\usepackage{booktabs}.\n\\begin{table}\n  \\centering\n".to_owned();
         if !self.caption.is_empty() {
             out += &format!("  \\caption{{{}}}\n", latex::escape(&self.caption));
@@ -158,13 +145,10 @@ impl Table {
     pub(crate) fn html(&self) -> String {
         let grid = self.grid(|cell| escape(&cell.typeset()));
         let line = |row: &[String], tag: &str| {
-            let cells = row
-                .iter()
-                .enumerate()
-                .map(|(i, cell)| match self.is_numeric(i) {
-                    true => format!("<{tag} class=\"number\">{cell}</{tag}>"),
-                    false => format!("<{tag}>{cell}</{tag}>"),
-                });
+            let cells = row.iter().enumerate().map(|(i, cell)| match self.is_numeric(i) {
+                true => format!("<{tag} class=\"number\">{cell}</{tag}>"),
+                false => format!("<{tag}>{cell}</{tag}>"),
+            });
             format!("<tr>{}</tr>\n", cells.collect::<String>())
         };
         let mut out = "<table>\n".to_owned();
@@ -186,8 +170,8 @@ fn csv_field(cell: &Cell) -> String {
         Cell::Number { value, .. } => format!("{value:e}"),
         Cell::Text(text) => {
             // A spreadsheet runs such text as a formula unless an apostrophe leads.
-            let formula = text.starts_with(['\t', '\r'])
-                || text.trim_start().starts_with(['=', '+', '-', '@']);
+            let formula =
+                text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
             format!("{}{text}", if formula { "'" } else { "" })
         }
     }

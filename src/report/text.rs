@@ -20,11 +20,7 @@ pub(super) fn printable(text: &str) -> String {
 
 /// One line of text, safe as the content or a quoted attribute of an XML or HTML element.
 pub(super) fn escape(text: &str) -> String {
-    printable(text)
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
+    printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
 /// `shown` with the signs of its numbers as minus signs; the hyphen of a range stays.
@@ -47,8 +43,7 @@ pub(super) fn width(text: &str, size: f64) -> f64 {
     const LINE: f64 = 2384.0;
     const EM: f64 = 2048.0;
     static REGISTERED: OnceLock<bool> = OnceLock::new();
-    REGISTERED
-        .get_or_init(|| register_font(FAMILY, FontStyle::Normal, dejavu::sans::regular()).is_ok());
+    REGISTERED.get_or_init(|| register_font(FAMILY, FontStyle::Normal, dejavu::sans::regular()).is_ok());
     let text = printable(text);
     let font = FontDesc::new(FontFamily::Name(FAMILY), LINE, FontStyle::Normal);
     let ems = match font.box_size(&text) {

@@ -101,16 +101,8 @@ impl Settings {
             );
             // The pilots, their weight matrix, and the double-precision copies behind the latter.
             let bytes = length as f64 * (96.0 * devices as f64 + 64.0 * length as f64);
-            io::check_memory(
-                bytes,
-                &format!("a scenario with pilot_length {length} and {devices} devices"),
-            )?;
-            self.pilots.draw(
-                length,
-                devices,
-                parts,
-                &mut random::stream(seed, "pilots", 0),
-            )?
+            io::check_memory(bytes, &format!("a scenario with pilot_length {length} and {devices} devices"))?;
+            self.pilots.draw(length, devices, parts, &mut random::stream(seed, "pilots", 0))?
         };
         match self.condition_number {
             Some(ratio) => pilots::with_condition_number(matrix, ratio),
@@ -126,33 +118,23 @@ impl ScenarioSettings for Settings {
             self.activity.low > 0.0 && self.activity.high <= 1.0,
             "scenario.activity is a probability: above 0 and at most 1 (`active` sets a count)"
         );
-        ensure!(
-            self.snr_db.low >= -100.0,
-            "scenario.snr_db must be at least -100"
-        );
+        ensure!(self.snr_db.low >= -100.0, "scenario.snr_db must be at least -100");
         ensure!(
             (0.0..=100.0).contains(&self.power_spread_db),
             "scenario.power_spread_db must lie between 0 and 100"
         );
         ensure!(
-            self.condition_number
-                .is_none_or(|ratio| (1.0..=1e5).contains(&ratio)),
+            self.condition_number.is_none_or(|ratio| (1.0..=1e5).contains(&ratio)),
             "scenario.condition_number must lie between 1 and 1e5"
         );
         let parts = if self.field == Field::Complex { 2 } else { 1 };
         let matrix = self.matrix(parts, seed)?;
         let (pilot_length, devices) = (matrix.rows(), matrix.columns());
-        let dimensions = Dimensions {
-            pilot_length,
-            devices,
-            columns: self.antennas,
-            parts,
-        };
+        let dimensions = Dimensions { pilot_length, devices, columns: self.antennas, parts };
         let bytes = 512.0 * (devices + pilot_length) as f64 * self.antennas as f64;
         io::check_memory(bytes, &format!("a scenario with {dimensions}"))?;
         ensure!(
-            self.active
-                .is_none_or(|count| (1..=devices).contains(&count)),
+            self.active.is_none_or(|count| (1..=devices).contains(&count)),
             "scenario.active must lie between 1 and the number of devices, {devices}"
         );
         let read_channels = |spec: &String| Measured::read(spec, dimensions, self.channel_split);
@@ -161,10 +143,7 @@ impl ScenarioSettings for Settings {
         Ok(Arc::new(Access {
             channels: self.channel_file.as_ref().map(read_channels).transpose()?,
             test_signals: self.test_signals.as_ref().map(read_signals).transpose()?,
-            system: Arc::new(System {
-                matrix: Some(matrix.clone()),
-                ..System::new(dimensions)
-            }),
+            system: Arc::new(System { matrix: Some(matrix.clone()), ..System::new(dimensions) }),
             planes: planes(&matrix),
             settings: self.clone(),
             matrix,
@@ -175,13 +154,7 @@ impl ScenarioSettings for Settings {
 
 /// Each column's real parts and then its imaginary parts, so that sums over them vectorise.
 fn planes(matrix: &Matrix) -> Vec<f32> {
-    let column = |j| {
-        matrix
-            .column(j)
-            .iter()
-            .map(|v| v.re)
-            .chain(matrix.column(j).iter().map(|v| v.im))
-    };
+    let column = |j| matrix.column(j).iter().map(|v| v.re).chain(matrix.column(j).iter().map(|v| v.im));
     (0..matrix.columns()).flat_map(column).collect()
 }
 
@@ -200,11 +173,7 @@ impl Access {
     fn draw_power(&self, random: &mut Random) -> f64 {
         let width = self.settings.power_spread_db * std::f64::consts::LN_10 / 10.0;
         let position: f64 = random.random();
-        if width == 0.0 {
-            1.0
-        } else {
-            (position * width).exp() * width / width.exp_m1()
-        }
+        if width == 0.0 { 1.0 } else { (position * width).exp() * width / width.exp_m1() }
     }
 
     /// Fills sample `t` of the truth, and returns the rows that are active.
@@ -216,28 +185,17 @@ impl Access {
         truth: &mut Truth,
         random: &mut Random,
     ) -> Result<Vec<usize>> {
-        let Dimensions {
-            devices,
-            columns,
-            parts,
-            ..
-        } = self.system.dimensions;
+        let Dimensions { devices, columns, parts, .. } = self.system.dimensions;
         let rows = match self.settings.active {
             Some(count) => random::subset(random, devices, count),
-            None => (0..devices)
-                .filter(|_| random.random::<f64>() < activity)
-                .collect(),
+            None => (0..devices).filter(|_| random.random::<f64>() < activity).collect(),
         };
         for &row in &rows {
             let power = self.draw_power(random);
             if let Some(variances) = &mut truth.variances {
                 variances[t * devices + row] = power as f32;
             }
-            let mut measured = self
-                .channels
-                .as_ref()
-                .map(|file| file.draw(split, random))
-                .transpose()?;
+            let mut measured = self.channels.as_ref().map(|file| file.draw(split, random)).transpose()?;
             for column in 0..columns {
                 let entry = measured.as_mut().and_then(Iterator::next);
                 let entry = entry.unwrap_or_else(|| random::gaussian(random, parts));
@@ -249,22 +207,14 @@ impl Access {
 
     /// Adds S X to one sample of Y, visiting the active rows alone.
     fn transmit(&self, signal: &Signals, t: usize, rows: &[usize], received: &mut [f32]) {
-        let Dimensions {
-            pilot_length,
-            parts,
-            ..
-        } = self.system.dimensions;
+        let Dimensions { pilot_length, parts, .. } = self.system.dimensions;
         for &row in rows {
-            let (re, im) =
-                self.planes[2 * row * pilot_length..][..2 * pilot_length].split_at(pilot_length);
+            let (re, im) = self.planes[2 * row * pilot_length..][..2 * pilot_length].split_at(pilot_length);
             for (column, line) in received.chunks_exact_mut(parts * pilot_length).enumerate() {
                 let x = signal.get(t, row, column);
                 let weights = [(x.re as f32, -x.im as f32), (x.im as f32, x.re as f32)];
                 for (part, (a, b)) in line.chunks_exact_mut(pilot_length).zip(weights) {
-                    part.iter_mut()
-                        .zip(re)
-                        .zip(im)
-                        .for_each(|((y, re), im)| *y += a * re + b * im);
+                    part.iter_mut().zip(re).zip(im).for_each(|((y, re), im)| *y += a * re + b * im);
                 }
             }
         }
@@ -278,12 +228,7 @@ impl Scenario for Access {
 
     fn batch(&self, split: Split, indices: &[usize], device: &Device) -> Result<Batch> {
         let dimensions = self.system.dimensions;
-        let Dimensions {
-            pilot_length,
-            devices,
-            columns,
-            parts,
-        } = dimensions;
+        let Dimensions { pilot_length, devices, columns, parts } = dimensions;
         let given = self.test_signals.as_ref().filter(|_| split == Split::Test);
         let mut truth = Truth::new(match given {
             Some(array) => Signals::from_array(array, indices, parts, |_| 1.0),
@@ -297,54 +242,35 @@ impl Scenario for Access {
             let activity = self.settings.activity.draw(random);
             let snr = 10f64.powf(self.settings.snr_db.draw(random) / 10.0);
             let rows = match given {
-                Some(_) => truth
-                    .active(t)
-                    .iter()
-                    .enumerate()
-                    .filter_map(|(row, &on)| on.then_some(row))
-                    .collect(),
+                Some(_) => {
+                    truth.active(t).iter().enumerate().filter_map(|(row, &on)| on.then_some(row)).collect()
+                }
                 None => self.draw_signal(split, activity, t, &mut truth, random)?,
             };
             self.transmit(&truth.signal, t, &rows, measurements.sample_mut(t));
             let energy_per_column = match self.settings.noise {
-                Noise::Average => self
-                    .settings
-                    .active
-                    .map_or(activity * devices as f64, |count| count as f64),
+                Noise::Average => {
+                    self.settings.active.map_or(activity * devices as f64, |count| count as f64)
+                }
                 Noise::PerSample => measurements.energy(t) / columns as f64,
             };
             let variance = energy_per_column / pilot_length as f64 / snr;
             random::add_noise(random, measurements.sample_mut(t), variance, parts);
             noise_var.push(variance as f32);
         }
-        let problem = Problem::new(
-            &self.system,
-            Operator::shared(&self.matrix),
-            measurements,
-            Some(noise_var),
-            device,
-        );
+        let problem =
+            Problem::new(&self.system, Operator::shared(&self.matrix), measurements, Some(noise_var), device);
         Ok(Batch { problem, truth })
     }
 
     fn available(&self, split: Split) -> Option<usize> {
-        self.test_signals
-            .as_ref()
-            .filter(|_| split == Split::Test)
-            .map(|array| array.shape()[0])
+        self.test_signals.as_ref().filter(|_| split == Split::Test).map(|array| array.shape()[0])
     }
 
     fn digest(&self) -> Option<String> {
-        let pilots = self
-            .settings
-            .pilot_file
-            .as_ref()
-            .map(|_| settings::digest([bytemuck::cast_slice(&self.planes)]));
-        let arrays = self
-            .channels
-            .iter()
-            .map(|file| &file.array)
-            .chain(&self.test_signals);
+        let pilots =
+            self.settings.pilot_file.as_ref().map(|_| settings::digest([bytemuck::cast_slice(&self.planes)]));
+        let arrays = self.channels.iter().map(|file| &file.array).chain(&self.test_signals);
         let digests: Vec<String> = pilots.into_iter().chain(arrays.map(array_digest)).collect();
         (!digests.is_empty()).then(|| digests.join("-"))
     }

@@ -18,23 +18,11 @@ pub(crate) fn arrays(
     device: &Device,
 ) -> Result<Vec<(&'static str, Array)>> {
     let system = scenario.system();
-    let samples = scenario
-        .available(split)
-        .map_or(samples, |all| all.min(samples));
-    ensure!(
-        samples > 0,
-        "there is no sample to write; ask for at least 1"
-    );
-    io::check_memory(
-        samples as f64 * system.sample_bytes(),
-        &format!("a file of {samples} samples"),
-    )?;
+    let samples = scenario.available(split).map_or(samples, |all| all.min(samples));
+    ensure!(samples > 0, "there is no sample to write; ask for at least 1");
+    io::check_memory(samples as f64 * system.sample_bytes(), &format!("a file of {samples} samples"))?;
     let draw = |indices: &Vec<usize>| scenario.batch(split, indices, device);
-    let batches: Vec<Batch> = system
-        .chunks(0..samples)
-        .par_iter()
-        .map(draw)
-        .collect::<Result<_>>()?;
+    let batches: Vec<Batch> = system.chunks(0..samples).par_iter().map(draw).collect::<Result<_>>()?;
 
     let (units, each) = (&system.units, system.matrices_per_sample);
     let mut arrays = Vec::new();
@@ -45,29 +33,16 @@ pub(crate) fn arrays(
     if !matrices.is_empty() {
         arrays.push((
             "S",
-            Matrix::stack(&matrices, &[samples, each][..each.min(2)], |column| {
-                units.column_norm(column)
-            })?,
+            Matrix::stack(&matrices, &[samples, each][..each.min(2)], |column| units.column_norm(column))?,
         ));
     }
-    let measurements: Vec<Signals> = batches
-        .iter()
-        .map(|batch| batch.problem.host_measurements())
-        .collect();
-    arrays.push((
-        "Y",
-        Signals::to_array(&measurements.iter().collect::<Vec<_>>(), |_| units.scale)?,
-    ));
+    let measurements: Vec<Signals> = batches.iter().map(|batch| batch.problem.host_measurements()).collect();
+    arrays.push(("Y", Signals::to_array(&measurements.iter().collect::<Vec<_>>(), |_| units.scale)?));
     let signals: Vec<&Signals> = batches.iter().map(|batch| &batch.truth.signal).collect();
     arrays.push(("X", Signals::to_array(&signals, |row| units.row_gain(row))?));
 
-    let variances = batches
-        .iter()
-        .filter_map(|batch| batch.problem.host_noise_var())
-        .flatten();
-    let variances: Vec<f64> = variances
-        .map(|variance| f64::from(variance) * units.scale.powi(2))
-        .collect();
+    let variances = batches.iter().filter_map(|batch| batch.problem.host_noise_var()).flatten();
+    let variances: Vec<f64> = variances.map(|variance| f64::from(variance) * units.scale.powi(2)).collect();
     match variances.first() {
         Some(&first) if variances.iter().all(|&variance| variance == first) => {
             arrays.push(("noise_var", Array::scalar(first)))
@@ -76,17 +51,10 @@ pub(crate) fn arrays(
         None => {}
     }
     if let Some(covariances) = &system.covariances {
-        arrays.push((
-            "R",
-            covariances.to_array(|row| units.row_gain(row).powi(2))?,
-        ));
+        arrays.push(("R", covariances.to_array(|row| units.row_gain(row).powi(2))?));
     }
     if let Some(alphabet) = &system.alphabet {
-        arrays.extend(
-            ["alphabet", "probabilities"]
-                .into_iter()
-                .zip(alphabet.to_arrays()?),
-        );
+        arrays.extend(["alphabet", "probabilities"].into_iter().zip(alphabet.to_arrays()?));
     }
     arrays.extend(scenario.extra_arrays(&batches)?);
     arrays.push((io::FORMAT_NAME, Array::scalar(io::FORMAT_VERSION.into())));

@@ -48,23 +48,11 @@ impl Measured {
         );
         let splits = partition(count, shares, "scenario.channel_split")?;
         // The scale comes from the training vectors alone, unless every vector is for testing.
-        let reference = splits
-            .iter()
-            .find(|range| !range.is_empty())
-            .cloned()
-            .unwrap_or(0..0);
+        let reference = splits.iter().find(|range| !range.is_empty()).cloned().unwrap_or(0..0);
         let entries = reference.start * antennas..reference.end * antennas;
-        let power = entries
-            .clone()
-            .map(|at| array.get(at).norm_sqr())
-            .sum::<f64>()
-            / entries.len() as f64;
+        let power = entries.clone().map(|at| array.get(at).norm_sqr()).sum::<f64>() / entries.len() as f64;
         ensure!(power.is_normal(), "the channels are empty or all zero");
-        Ok(Self {
-            array,
-            gain: power.sqrt().recip(),
-            splits,
-        })
+        Ok(Self { array, gain: power.sqrt().recip(), splits })
     }
 
     /// One vector of the split, drawn with replacement.
@@ -74,10 +62,7 @@ impl Measured {
         random: &mut Random,
     ) -> Result<impl Iterator<Item = Complex64> + use<'_>> {
         let range = &self.splits[split as usize];
-        ensure!(
-            !range.is_empty(),
-            "scenario.channel_split leaves no channel vector for the {split:?} split"
-        );
+        ensure!(!range.is_empty(), "scenario.channel_split leaves no channel vector for the {split:?} split");
         let vector = random.random_range(range.start as u64..range.end as u64) as usize;
         let antennas = self.array.shape()[1];
         Ok((0..antennas).map(move |column| self.array.get(vector * antennas + column) * self.gain))
@@ -99,9 +84,7 @@ pub(super) fn read_signals(spec: &str, dimensions: Dimensions) -> Result<Array> 
             [_, n, m] if (n, m) == (devices, columns) => Ok(array),
             [n, m, _] if (n, m) == (devices, columns) => Ok(array.permute(&[2, 0, 1])),
             [t, n] if columns == 1 && n == devices && t != n => array.reshape([t, n, 1]),
-            [n, t] if columns == 1 && n == devices && t != n => {
-                array.permute(&[1, 0]).reshape([t, n, 1])
-            }
+            [n, t] if columns == 1 && n == devices && t != n => array.permute(&[1, 0]).reshape([t, n, 1]),
             ref shape => Err(crate::Error::input(format!(
                 "the signals have shape {shape:?}; store them as [T, {devices}, {columns}]"
             ))),

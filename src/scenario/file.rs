@@ -10,9 +10,7 @@ use super::{Scenario, ScenarioSettings, Split, discrete, pilots};
 use crate::error::ensure;
 use crate::io::{Array, DataFiles, Dataset, Known, Values};
 use crate::problem::metric::{self, Metric};
-use crate::problem::{
-    Alphabet, Batch, Covariances, Dimensions, Operator, Problem, System, Truth, Units,
-};
+use crate::problem::{Alphabet, Batch, Covariances, Dimensions, Operator, Problem, System, Truth, Units};
 use crate::tensor::{Matrix, Signals};
 use crate::{Error, Result, settings};
 
@@ -26,10 +24,7 @@ pub(super) struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            data: DataFiles::default(),
-            split: [0.8, 0.1, 0.1],
-        }
+        Self { data: DataFiles::default(), split: [0.8, 0.1, 0.1] }
     }
 }
 
@@ -58,12 +53,7 @@ pub(super) fn array_digest(array: &Array) -> String {
         Values::F32(values) => bytemuck::cast_slice(values),
         Values::F64(values) => bytemuck::cast_slice(values),
         _ => {
-            let bytes = |at| {
-                [
-                    array.get(at).re.to_le_bytes(),
-                    array.get(at).im.to_le_bytes(),
-                ]
-            };
+            let bytes = |at| [array.get(at).re.to_le_bytes(), array.get(at).im.to_le_bytes()];
             pairs = (0..array.len()).flat_map(bytes).flatten().collect();
             &pairs[..]
         }
@@ -96,17 +86,8 @@ pub(crate) struct Reference<'a> {
 
 impl Reference<'_> {
     pub fn known(&self) -> Known {
-        let Dimensions {
-            pilot_length,
-            devices,
-            columns,
-            ..
-        } = self.system.dimensions;
-        Known {
-            pilot_length,
-            devices,
-            columns,
-        }
+        let Dimensions { pilot_length, devices, columns, .. } = self.system.dimensions;
+        Known { pilot_length, devices, columns }
     }
 }
 
@@ -127,29 +108,16 @@ impl FileScenario {
         Self::normalise(dataset, shares, reference).map_err(|error| error.context(name))
     }
 
-    fn normalise(
-        dataset: Dataset,
-        shares: [f64; 3],
-        reference: Option<&Reference>,
-    ) -> Result<Self> {
+    fn normalise(dataset: Dataset, shares: [f64; 3], reference: Option<&Reference>) -> Result<Self> {
         let y = &dataset.measurements;
         let splits = partition(y.shape()[0], shares, "scenario.split")?;
         let mut system = Self::structure(&dataset, reference)?;
 
         // The scale comes from the training samples alone, unless every sample is for testing.
-        let basis = splits
-            .iter()
-            .find(|range| !range.is_empty())
-            .cloned()
-            .unwrap_or(0..0);
+        let basis = splits.iter().find(|range| !range.is_empty()).cloned().unwrap_or(0..0);
         let area = y.shape()[1] * y.shape()[2];
-        let energy: f64 = (basis.start * area..basis.end * area)
-            .map(|at| y.get(at).norm_sqr())
-            .sum();
-        ensure!(
-            energy.is_finite(),
-            "the measurements are too large to square; rescale them"
-        );
+        let energy: f64 = (basis.start * area..basis.end * area).map(|at| y.get(at).norm_sqr()).sum();
+        ensure!(energy.is_finite(), "the measurements are too large to square; rescale them");
         let level = level_of(energy / basis.len().max(1) as f64, system.dimensions);
         system.units.scale = match reference {
             // An alphabet fixes the units of X, so S and Y share one factor, a power of two.
@@ -160,17 +128,11 @@ impl FileScenario {
             None => level,
         };
         if let Some(array) = &dataset.covariances {
-            let covariances =
-                Covariances::from_array(array, |row| system.units.row_gain(row).powi(-2))?;
+            let covariances = Covariances::from_array(array, |row| system.units.row_gain(row).powi(-2))?;
             system.covariances = Some(Arc::new(covariances));
         }
         let level = level / system.units.scale;
-        Ok(Self {
-            dataset,
-            system: Arc::new(system),
-            splits,
-            level,
-        })
+        Ok(Self { dataset, system: Arc::new(system), splits, level })
     }
 
     /// The system but for its scale and the file's covariances.
@@ -193,58 +155,33 @@ impl FileScenario {
                 if norms.iter().any(|norm| (norm - 1.0).abs() > 1e-6) {
                     units.column_norms = norms;
                 }
-                let matrix =
-                    Matrix::from_array(array, 0, |column| units.column_norm(column).recip());
+                let matrix = Matrix::from_array(array, 0, |column| units.column_norm(column).recip());
                 (Some(Arc::new(matrix)), array.shape()[1], 0)
             }
             (Some(array), _) => {
                 let shape = array.shape();
                 let devices = shape[shape.len() - 1];
                 let norm = common_norm(array)?;
-                units.column_norms = vec![
-                    if alphabet.is_some() {
-                        norm.log2().round().exp2()
-                    } else {
-                        norm
-                    };
-                    devices
-                ];
+                units.column_norms =
+                    vec![if alphabet.is_some() { norm.log2().round().exp2() } else { norm }; devices];
                 (None, devices, if shape.len() == 4 { shape[1] } else { 1 })
             }
-            (
-                None,
-                Some(
-                    system @ System {
-                        matrix: Some(matrix),
-                        ..
-                    },
-                ),
-            ) => {
+            (None, Some(system @ System { matrix: Some(matrix), .. })) => {
                 units.column_norms.clone_from(&system.units.column_norms);
                 (Some(matrix.clone()), matrix.columns(), 0)
             }
             (None, _) => {
-                return Err(Error::input(
-                    "there is no matrix S; name it with --matrix FILE:NAME",
-                ));
+                return Err(Error::input("there is no matrix S; name it with --matrix FILE:NAME"));
             }
         };
         let y = &dataset.measurements;
-        let complex = [&dataset.matrix, &dataset.truth]
-            .into_iter()
-            .flatten()
-            .any(Array::is_complex)
+        let complex = [&dataset.matrix, &dataset.truth].into_iter().flatten().any(Array::is_complex)
             || y.is_complex()
             || alphabet.as_ref().is_some_and(Alphabet::is_complex)
             || stored.is_some_and(|system| system.dimensions.parts == 2);
         let parts = 1 + usize::from(complex);
         Ok(System {
-            dimensions: Dimensions {
-                pilot_length: y.shape()[1],
-                devices,
-                columns: y.shape()[2],
-                parts,
-            },
+            dimensions: Dimensions { pilot_length: y.shape()[1], devices, columns: y.shape()[2], parts },
             matrix,
             matrices_per_sample,
             knows_noise: dataset.noise_var.is_some(),
@@ -270,35 +207,22 @@ impl FileScenario {
 
     /// The given samples of the file, without their truth.
     pub fn problem(&self, samples: &[usize], device: &Device) -> Problem {
-        let System {
-            units,
-            dimensions,
-            matrices_per_sample: each,
-            ..
-        } = &*self.system;
+        let System { units, dimensions, matrices_per_sample: each, .. } = &*self.system;
         let operator = match (&self.system.matrix, &self.dataset.matrix) {
             (Some(matrix), _) => Operator::shared(matrix),
             (None, array) => {
                 let indices = samples.iter().flat_map(|t| t * each..(t + 1) * each);
                 let read = |index| {
-                    array
-                        .as_ref()
-                        .map(|a| Matrix::from_array(a, index, |j| units.column_norm(j).recip()))
+                    array.as_ref().map(|a| Matrix::from_array(a, index, |j| units.column_norm(j).recip()))
                 };
                 Operator::varying(indices.filter_map(read).collect(), *each)
             }
         };
-        let measurements = Signals::from_array(
-            &self.dataset.measurements,
-            samples,
-            dimensions.parts,
-            |_| units.scale.recip(),
-        );
+        let measurements = Signals::from_array(&self.dataset.measurements, samples, dimensions.parts, |_| {
+            units.scale.recip()
+        });
         let noise_var = self.dataset.noise_var.as_ref().map(|values| {
-            samples
-                .iter()
-                .map(|t| (values[t % values.len()] / units.scale.powi(2)) as f32)
-                .collect()
+            samples.iter().map(|t| (values[t % values.len()] / units.scale.powi(2)) as f32).collect()
         });
         Problem::new(&self.system, operator, measurements, noise_var, device)
     }
@@ -310,20 +234,12 @@ impl Scenario for FileScenario {
     }
 
     fn batch(&self, split: Split, indices: &[usize], device: &Device) -> Result<Batch> {
-        let samples: Vec<usize> = indices
-            .iter()
-            .map(|index| self.splits[split as usize].start + index)
-            .collect();
-        let System {
-            units, dimensions, ..
-        } = &*self.system;
-        let signal = Signals::from_array(self.truth()?, &samples, dimensions.parts, |row| {
-            units.row_gain(row).recip()
-        });
-        Ok(Batch {
-            problem: self.problem(&samples, device),
-            truth: Truth::new(signal),
-        })
+        let samples: Vec<usize> =
+            indices.iter().map(|index| self.splits[split as usize].start + index).collect();
+        let System { units, dimensions, .. } = &*self.system;
+        let signal =
+            Signals::from_array(self.truth()?, &samples, dimensions.parts, |row| units.row_gain(row).recip());
+        Ok(Batch { problem: self.problem(&samples, device), truth: Truth::new(signal) })
     }
 
     fn available(&self, split: Split) -> Option<usize> {
@@ -340,12 +256,8 @@ impl Scenario for FileScenario {
     fn digest(&self) -> Option<String> {
         let data = &self.dataset;
         let optional = [&data.matrix, &data.truth, &data.covariances, &data.alphabet];
-        let mut digests: Vec<String> = optional
-            .into_iter()
-            .flatten()
-            .chain([&data.measurements])
-            .map(array_digest)
-            .collect();
+        let mut digests: Vec<String> =
+            optional.into_iter().flatten().chain([&data.measurements]).map(array_digest).collect();
         digests.push(format!("{:?}{:?}", data.noise_var, data.probabilities));
         Some(settings::digest(digests.iter().map(String::as_bytes)))
     }

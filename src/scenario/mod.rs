@@ -88,10 +88,7 @@ pub(crate) const fn kind<S: ScenarioSettings>(name: &'static str) -> Kind {
 }
 
 fn kinds() -> Vec<Kind> {
-    let mut kinds = vec![
-        kind::<access::Settings>("access"),
-        kind::<file::Settings>("file"),
-    ];
+    let mut kinds = vec![kind::<access::Settings>("access"), kind::<file::Settings>("file")];
     kinds.extend(correlated::KINDS);
     kinds.extend(noma::KINDS);
     kinds.extend(subspace::KINDS);
@@ -108,11 +105,7 @@ pub(crate) fn build(table: &Value, seed: u64) -> Result<Built> {
     };
     let kinds = kinds();
     let Some((_, constructor)) = kinds.iter().find(|(known, _)| *known == name) else {
-        return Err(Error::unknown(
-            "scenario.kind",
-            &name,
-            kinds.iter().map(|kind| kind.0),
-        ));
+        return Err(Error::unknown("scenario.kind", &name, kinds.iter().map(|kind| kind.0)));
     };
     let (scenario, own) = constructor(&Value::Object(table), seed)?;
     let mut resolved = json!({ "kind": name });

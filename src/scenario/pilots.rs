@@ -24,13 +24,7 @@ pub(crate) enum Pilots {
 
 impl Pilots {
     /// A `[length, devices]` matrix. `parts` is 1 for a real system, which rules out complex pilots.
-    pub fn draw(
-        self,
-        length: usize,
-        devices: usize,
-        parts: usize,
-        random: &mut Random,
-    ) -> Result<Matrix> {
+    pub fn draw(self, length: usize, devices: usize, parts: usize, random: &mut Random) -> Result<Matrix> {
         ensure!(
             parts == 2 || matches!(self, Self::Gaussian | Self::Binary),
             "Zadoff-Chu and QPSK pilots are complex; with field = \"real\" choose \"gaussian\" or \"binary\""
@@ -57,9 +51,7 @@ fn coprime(a: usize, b: usize) -> bool {
 /// All cyclic shifts of as many roots as the devices need. Two roots whose difference is coprime
 /// to the length have the lowest possible correlation, 1/√L, so those are preferred.
 fn zadoff_chu(length: usize, devices: usize) -> Result<Matrix> {
-    let mut candidates: Vec<usize> = (1..length.max(2))
-        .filter(|&root| coprime(root, length))
-        .collect();
+    let mut candidates: Vec<usize> = (1..length.max(2)).filter(|&root| coprime(root, length)).collect();
     let needed = devices.div_ceil(length);
     ensure!(
         needed <= candidates.len(),
@@ -71,9 +63,9 @@ fn zadoff_chu(length: usize, devices: usize) -> Result<Matrix> {
     while roots.len() < needed {
         let worst_divisor = |&at: &usize| {
             let divisor = |root: &usize| {
-                (1..=length).rev().find(|d| {
-                    length.is_multiple_of(*d) && candidates[at].abs_diff(*root).is_multiple_of(*d)
-                })
+                (1..=length)
+                    .rev()
+                    .find(|d| length.is_multiple_of(*d) && candidates[at].abs_diff(*root).is_multiple_of(*d))
             };
             roots.iter().filter_map(divisor).max()
         };
@@ -82,31 +74,15 @@ fn zadoff_chu(length: usize, devices: usize) -> Result<Matrix> {
     }
     Ok(Matrix::from_fn(length, devices, true, |row, device| {
         let n = ((row + device) % length) as u128;
-        let half_turns =
-            roots[device / length] as u128 * n * (n + length as u128 % 2) % (2 * length as u128);
-        Complex64::from_polar(
-            (length as f64).sqrt().recip(),
-            -PI * half_turns as f64 / length as f64,
-        )
+        let half_turns = roots[device / length] as u128 * n * (n + length as u128 % 2) % (2 * length as u128);
+        Complex64::from_polar((length as f64).sqrt().recip(), -PI * half_turns as f64 / length as f64)
     }))
 }
 
 fn normalised(matrix: &Matrix) -> Matrix {
-    let norm = |j| {
-        matrix
-            .column(j)
-            .iter()
-            .map(|v| f64::from(v.norm_sqr()))
-            .sum::<f64>()
-            .sqrt()
-    };
+    let norm = |j| matrix.column(j).iter().map(|v| f64::from(v.norm_sqr())).sum::<f64>().sqrt();
     let norms: Vec<f64> = (0..matrix.columns()).map(norm).collect();
-    Matrix::from_fn(
-        matrix.rows(),
-        matrix.columns(),
-        matrix.is_complex(),
-        |i, j| matrix.get(i, j) / norms[j],
-    )
+    Matrix::from_fn(matrix.rows(), matrix.columns(), matrix.is_complex(), |i, j| matrix.get(i, j) / norms[j])
 }
 
 /// The norm of each column of an `[L, N]` array, none of which may be zero.
@@ -136,9 +112,7 @@ pub(crate) fn read(spec: &str) -> Result<Matrix> {
         column_norms(&array)
     };
     let norms = checked().map_err(|error| error.context(spec))?;
-    Ok(Matrix::from_array(&array, 0, |column| {
-        norms[column].recip()
-    }))
+    Ok(Matrix::from_array(&array, 0, |column| norms[column].recip()))
 }
 
 /// The matrix with geometrically spaced singular values whose extremes have the given ratio.
@@ -147,15 +121,11 @@ pub(crate) fn with_condition_number(mut matrix: Matrix, ratio: f64) -> Result<Ma
     for _ in 0..4 {
         let spectrum = matrix.spectrum()?;
         let (u, rank) = (&spectrum.vectors, spectrum.values.len());
-        let gain = |j: usize| {
-            ratio.powf(-(j as f64) / (rank.max(2) - 1) as f64) / spectrum.values[j].sqrt()
-        };
+        let gain = |j: usize| ratio.powf(-(j as f64) / (rank.max(2) - 1) as f64) / spectrum.values[j].sqrt();
         let scaled = Mat::from_fn(u.nrows(), rank, |i, j| u[(i, j)] * gain(j));
         let shaping = linalg::product(&scaled, &linalg::adjoint(u));
-        matrix = normalised(&Matrix::from_mat(
-            &linalg::product(&shaping, &matrix.to_mat()),
-            matrix.is_complex(),
-        ));
+        matrix =
+            normalised(&Matrix::from_mat(&linalg::product(&shaping, &matrix.to_mat()), matrix.is_complex()));
     }
     Ok(matrix)
 }
@@ -165,9 +135,7 @@ mod tests {
     use super::*;
 
     fn draw(pilots: Pilots, length: usize, devices: usize) -> Matrix {
-        pilots
-            .draw(length, devices, 2, &mut random::stream(1, "pilots", 0))
-            .unwrap()
+        pilots.draw(length, devices, 2, &mut random::stream(1, "pilots", 0)).unwrap()
     }
 
     #[test]
@@ -178,29 +146,14 @@ mod tests {
         let off_diagonal = (0..250).flat_map(|i| (0..i).map(move |j| (i, j)));
         let coherence = off_diagonal.map(|at| gram[at].norm()).fold(0.0, f64::max);
         assert!((coherence - 125f64.sqrt().recip()).abs() < 1e-6);
-        assert!(
-            matrix
-                .spectrum()
-                .unwrap()
-                .values
-                .iter()
-                .all(|value| (value - 2.0).abs() < 1e-5)
-        );
+        assert!(matrix.spectrum().unwrap().values.iter().all(|value| (value - 2.0).abs() < 1e-5));
     }
 
     #[test]
     fn every_family_has_unit_columns() {
-        for pilots in [
-            Pilots::ZadoffChu,
-            Pilots::Gaussian,
-            Pilots::Binary,
-            Pilots::Qpsk,
-        ] {
+        for pilots in [Pilots::ZadoffChu, Pilots::Gaussian, Pilots::Binary, Pilots::Qpsk] {
             let norms = column_norms(&draw(pilots, 12, 31).to_array().unwrap()).unwrap();
-            assert!(
-                norms.iter().all(|norm| (norm - 1.0).abs() < 1e-6),
-                "{pilots:?}"
-            );
+            assert!(norms.iter().all(|norm| (norm - 1.0).abs() < 1e-6), "{pilots:?}");
         }
     }
 

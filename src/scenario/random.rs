@@ -48,9 +48,7 @@ pub(crate) fn gaussian(random: &mut Random, parts: usize) -> Complex64 {
 /// Adds white noise whose (real or complex) entries have the given variance.
 pub(crate) fn add_noise(random: &mut Random, values: &mut [f32], variance: f64, parts: usize) {
     let deviation = (variance / parts as f64).sqrt();
-    values
-        .iter_mut()
-        .for_each(|value| *value += (deviation * normal(random)) as f32);
+    values.iter_mut().for_each(|value| *value += (deviation * normal(random)) as f32);
 }
 
 /// `count` distinct indices below `size`, in ascending order.

@@ -16,21 +16,14 @@ pub(crate) struct Span {
 
 impl Span {
     pub const fn at(value: f64) -> Self {
-        Self {
-            low: value,
-            high: value,
-        }
+        Self { low: value, high: value }
     }
 
     /// A uniform draw. A single number uses up a draw too, so that the rest of the sample is the
     /// same whichever form the setting has.
     pub fn draw(self, random: &mut Random) -> f64 {
         let position: f64 = random.random();
-        if self.low == self.high {
-            self.low
-        } else {
-            self.low + position * (self.high - self.low)
-        }
+        if self.low == self.high { self.low } else { self.low + position * (self.high - self.low) }
     }
 }
 
@@ -53,15 +46,10 @@ impl<'de> Deserialize<'de> for Span {
             Value::String(text) if text == "inf" => Some(Self::at(f64::INFINITY)),
             Value::Array(ends) if ends.len() == 2 => {
                 let ends = ends[0].as_f64().zip(ends[1].as_f64());
-                ends.map(|(low, high)| Self { low, high })
-                    .filter(|span| span.low <= span.high)
+                ends.map(|(low, high)| Self { low, high }).filter(|span| span.low <= span.high)
             }
             _ => None,
         };
-        span.ok_or_else(|| {
-            D::Error::custom(format!(
-                "{value} is neither a number nor a range [low, high]"
-            ))
-        })
+        span.ok_or_else(|| D::Error::custom(format!("{value} is neither a number nor a range [low, high]")))
     }
 }

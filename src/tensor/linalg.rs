@@ -46,7 +46,5 @@ pub(crate) fn solve_positive(mut a: Mat, b: &Mat) -> Result<Mat> {
             return Ok(factors.solve(b));
         }
     }
-    Err(Error::failure(
-        "a matrix that should be positive definite is not",
-    ))
+    Err(Error::failure("a matrix that should be positive definite is not"))
 }

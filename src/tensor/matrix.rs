@@ -77,17 +77,12 @@ impl Matrix {
 
     /// Matrices of one size as an array of shape `leading + [rows, columns]`, with each column
     /// multiplied by `gain(column)`.
-    pub(crate) fn stack(
-        matrices: &[&Self],
-        leading: &[usize],
-        gain: impl Fn(usize) -> f64,
-    ) -> Result<Array> {
+    pub(crate) fn stack(matrices: &[&Self], leading: &[usize], gain: impl Fn(usize) -> f64) -> Result<Array> {
         let (rows, columns) = matrices.first().map_or((0, 0), |m| (m.rows, m.columns));
         let shape = [leading, &[rows, columns]].concat();
         let gain = &gain;
         let values = matrices.iter().flat_map(|m| {
-            (0..rows * columns)
-                .map(move |i| m.column(i % columns)[i / columns] * gain(i % columns) as f32)
+            (0..rows * columns).map(move |i| m.column(i % columns)[i / columns] * gain(i % columns) as f32)
         });
         if matrices.iter().any(|m| m.complex) {
             Array::new(shape, values.collect::<Vec<_>>())
@@ -128,9 +123,7 @@ impl Matrix {
     }
 
     pub(crate) fn adjoint(&self) -> Self {
-        Self::from_fn(self.columns, self.rows, self.complex, |i, j| {
-            self.get(j, i).conj()
-        })
+        Self::from_fn(self.columns, self.rows, self.complex, |i, j| self.get(j, i).conj())
     }
 
     /// Whether the two agree up to single-precision rounding.
@@ -178,11 +171,7 @@ impl Matrix {
     }
 
     /// The matrix known by `name` that `compute` makes from this one, computed once.
-    pub(crate) fn derived(
-        &self,
-        name: &str,
-        compute: impl FnOnce() -> Result<Self>,
-    ) -> Result<Arc<Self>> {
+    pub(crate) fn derived(&self, name: &str, compute: impl FnOnce() -> Result<Self>) -> Result<Arc<Self>> {
         if let Some((_, matrix)) = lock(&self.derived).iter().find(|(known, _)| known == name) {
             return Ok(matrix.clone());
         }
@@ -201,23 +190,16 @@ impl Matrix {
     pub(crate) fn spectrum(&self) -> Result<&Spectrum> {
         let compute = || {
             let mat = self.to_mat();
-            let (values, vectors) =
-                linalg::hermitian_eigen(&linalg::product(&mat, &linalg::adjoint(&mat)))?;
+            let (values, vectors) = linalg::hermitian_eigen(&linalg::product(&mat, &linalg::adjoint(&mat)))?;
             // Singular values below this are the rounding of the single-precision entries.
             let floor = values.last().copied().unwrap_or(0.0) * 1e-11;
-            let kept: Vec<usize> = (0..self.rows)
-                .rev()
-                .filter(|&i| values[i] > floor)
-                .collect();
+            let kept: Vec<usize> = (0..self.rows).rev().filter(|&i| values[i] > floor).collect();
             Ok(Spectrum {
                 values: kept.iter().map(|&i| values[i]).collect(),
                 vectors: Mat::from_fn(self.rows, kept.len(), |i, j| vectors[(i, kept[j])]),
             })
         };
-        self.spectrum
-            .get_or_init(compute)
-            .as_ref()
-            .map_err(Clone::clone)
+        self.spectrum.get_or_init(compute).as_ref().map_err(Clone::clone)
     }
 
     /// The largest eigenvalue of Sᴴ S: the Lipschitz constant of the least-squares gradient.

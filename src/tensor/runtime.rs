@@ -35,11 +35,7 @@ pub struct Runtime {
 
 impl Default for Runtime {
     fn default() -> Self {
-        Self {
-            backend: Backend::Flex,
-            device: Device::flex(),
-            fused: true,
-        }
+        Self { backend: Backend::Flex, device: Device::flex(), fused: true }
     }
 }
 
@@ -52,20 +48,13 @@ impl Runtime {
             Backend::Ndarray => Device::ndarray(),
             Backend::Wgpu => wgpu_device()?,
         };
-        Ok(Self {
-            backend,
-            device,
-            fused: backend != Backend::Wgpu,
-        })
+        Ok(Self { backend, device, fused: backend != Backend::Wgpu })
     }
 
     /// Runs every method as plain Burn tensor code, the definition that the fused ops must match.
     #[must_use]
     pub fn without_fusion(self) -> Self {
-        Self {
-            fused: false,
-            ..self
-        }
+        Self { fused: false, ..self }
     }
 
     /// Whether methods may use the fused CPU ops.

@@ -9,35 +9,23 @@ use crate::io::Array;
 /// Squared norm of each row over its columns and parts: `[T, M, P, N]` to `[T, 1, 1, N]`.
 pub fn row_energy(signal: Tensor<4>) -> Tensor<4> {
     let [samples, columns, parts, rows] = signal.dims();
-    signal
-        .square()
-        .reshape([samples, 1, columns * parts, rows])
-        .sum_dim(2)
+    signal.square().reshape([samples, 1, columns * parts, rows]).sum_dim(2)
 }
 
 /// Squared Frobenius norm of each sample: `[T, M, P, N]` to `[T, 1, 1, 1]`.
 pub fn sample_energy(signal: Tensor<4>) -> Tensor<4> {
     let [samples, columns, parts, rows] = signal.dims();
-    signal
-        .square()
-        .reshape([samples, 1, 1, columns * parts * rows])
-        .sum_dim(3)
+    signal.square().reshape([samples, 1, 1, columns * parts * rows]).sum_dim(3)
 }
 
 /// A tensor from values in C order.
-pub(crate) fn tensor<const D: usize>(
-    values: Vec<f32>,
-    dims: [usize; D],
-    device: &Device,
-) -> Tensor<D> {
+pub(crate) fn tensor<const D: usize>(values: Vec<f32>, dims: [usize; D], device: &Device) -> Tensor<D> {
     Tensor::from_data(TensorData::new(values, dims), device)
 }
 
 /// A tensor's values in C order.
 pub(crate) fn host<const D: usize>(tensor: Tensor<D>) -> Vec<f32> {
-    tensor
-        .try_into_vec_as()
-        .expect("a float tensor converts to f32")
+    tensor.try_into_vec_as().expect("a float tensor converts to f32")
 }
 
 /// A batch of signals on the host, laid out `[T, M, P, rows]` like its tensor.
@@ -49,26 +37,15 @@ pub(crate) struct Signals {
 
 impl Signals {
     pub fn zeros(dims: [usize; 4]) -> Self {
-        Self {
-            dims,
-            values: vec![0.0; dims.iter().product()],
-        }
+        Self { dims, values: vec![0.0; dims.iter().product()] }
     }
 
     pub fn from_tensor(tensor: Tensor<4>) -> Self {
-        Self {
-            dims: tensor.dims(),
-            values: host(tensor),
-        }
+        Self { dims: tensor.dims(), values: host(tensor) }
     }
 
     /// The given samples of a `[T, rows, M]` array, with each row multiplied by `gain(row)`.
-    pub fn from_array(
-        array: &Array,
-        samples: &[usize],
-        parts: usize,
-        gain: impl Fn(usize) -> f64,
-    ) -> Self {
+    pub fn from_array(array: &Array, samples: &[usize], parts: usize, gain: impl Fn(usize) -> f64) -> Self {
         let (rows, columns) = (array.shape()[1], array.shape()[2]);
         let mut signals = Self::zeros([samples.len(), columns, parts, rows]);
         for (t, sample) in samples.iter().enumerate() {
@@ -86,11 +63,7 @@ impl Signals {
     /// Batches of one shape as a `[T, rows, M]` array, with each row multiplied by `gain(row)`.
     pub fn to_array(batches: &[&Self], gain: impl Fn(usize) -> f64) -> Result<Array> {
         let [_, columns, parts, rows] = batches.first().map_or([0; 4], |batch| batch.dims);
-        let shape = [
-            batches.iter().map(|batch| batch.samples()).sum(),
-            rows,
-            columns,
-        ];
+        let shape = [batches.iter().map(|batch| batch.samples()).sum(), rows, columns];
         let gain = &gain;
         let values = batches.iter().flat_map(|batch| {
             (0..batch.samples() * rows * columns).map(move |i| {
@@ -135,11 +108,7 @@ impl Signals {
     pub fn get(&self, t: usize, row: usize, column: usize) -> Complex64 {
         let [_, columns, parts, rows] = self.dims;
         let at = (t * columns + column) * parts * rows + row;
-        let im = if parts == 2 {
-            self.values[at + rows]
-        } else {
-            0.0
-        };
+        let im = if parts == 2 { self.values[at + rows] } else { 0.0 };
         Complex64::new(self.values[at].into(), im.into())
     }
 

@@ -28,9 +28,7 @@ impl Checkpoint {
             "{path}: this is a finished model, not a checkpoint; choose another --checkpoint"
         );
         if !self.resume {
-            progress.note(format!(
-                "starting afresh; --resume would have continued from {path}"
-            ));
+            progress.note(format!("starting afresh; --resume would have continued from {path}"));
             return Ok(None);
         }
         let differences = settings::differences(&saved.settings, settings);
@@ -39,10 +37,7 @@ impl Checkpoint {
             "{path}: the checkpoint was made under other settings: {}; restore them, or drop --resume to start afresh",
             differences.join("; ")
         );
-        progress.note(format!(
-            "resuming from {path} after stage {}",
-            saved.record.stages
-        ));
+        progress.note(format!("resuming from {path} after stage {}", saved.record.stages));
         Ok(Some(saved))
     }
 

@@ -64,10 +64,7 @@ impl Trainer<'_> {
         save: &dyn Fn(&Solver, &Record) -> Result<()>,
     ) -> Result<()> {
         let stages = self.recipe.stages(self.job.solver.layers());
-        let bar = progress.bar(
-            &format!("training {}", solver.name),
-            stages.len() * self.recipe.steps(),
-        );
+        let bar = progress.bar(&format!("training {}", solver.name), stages.len() * self.recipe.steps());
         let mut known = None;
         for &stage in stages.iter().skip(record.stages) {
             if stage.layers > solver.layers() {
@@ -75,8 +72,7 @@ impl Trainer<'_> {
                 (solver.network, known) = (network, Some(score));
             }
             let start = known.map_or_else(|| self.validate(&solver.network), Ok)?;
-            let (network, score) =
-                self.stage(solver.network.clone(), start, stage, record, &bar)?;
+            let (network, score) = self.stage(solver.network.clone(), start, stage, record, &bar)?;
             (solver.network, known) = (network, Some(score));
             record.stages += 1;
             save(solver, record)?;
@@ -89,11 +85,7 @@ impl Trainer<'_> {
     fn grow(&self, solver: &Solver, layers: usize) -> Result<(Network, Score)> {
         let copied = solver.network.grown(&[], layers);
         let mut best = (self.validate(&copied)?, copied);
-        if solver
-            .parameters
-            .iter()
-            .any(|parameter| parameter.decay != 1.0)
-        {
+        if solver.parameters.iter().any(|parameter| parameter.decay != 1.0) {
             let decayed = solver.network.grown(&solver.parameters, layers);
             let score = self.validate(&decayed)?;
             if score.loss_db < best.0.loss_db - NEGLIGIBLE_DB {
@@ -140,11 +132,7 @@ impl Trainer<'_> {
                 stage.rate /= 2.0;
                 record.rollbacks += 1;
             }
-            if self
-                .recipe
-                .patience
-                .is_some_and(|patience| stale >= patience)
-            {
+            if self.recipe.patience.is_some_and(|patience| stale >= patience) {
                 break;
             }
         }
@@ -160,20 +148,11 @@ impl Trainer<'_> {
     /// The samples of a step: fresh ones, or draws from a training set of limited size.
     fn indices(&self, step: usize) -> Vec<usize> {
         let batch = self.recipe.batch;
-        match [
-            self.recipe.samples,
-            self.job.scenario.available(Split::Train),
-        ]
-        .into_iter()
-        .flatten()
-        .min()
-        {
+        match [self.recipe.samples, self.job.scenario.available(Split::Train)].into_iter().flatten().min() {
             None => (step * batch..(step + 1) * batch).collect(),
             Some(size) => {
                 let mut random = random::stream(self.job.seed, "batches", step);
-                (0..batch)
-                    .map(|_| random.random_range(0..size as u64) as usize)
-                    .collect()
+                (0..batch).map(|_| random.random_range(0..size as u64) as usize).collect()
             }
         }
     }
@@ -189,62 +168,38 @@ impl Trainer<'_> {
         step: usize,
     ) -> Result<bool> {
         let indices = self.indices(step);
-        let size = indices
-            .len()
-            .div_ceil(2)
-            .min(self.job.scenario.system().chunk());
-        let shares = indices
-            .par_chunks(size)
-            .map(|indices| self.share(network, stage, indices));
+        let size = indices.len().div_ceil(2).min(self.job.scenario.system().chunk());
+        let shares = indices.par_chunks(size).map(|indices| self.share(network, stage, indices));
         let shares: Vec<Share> = shares.collect::<Result<_>>()?;
         let sum: f64 = shares.iter().map(|share| share.sum).sum();
         let slope = self.recipe.loss.slope(sum, indices.len());
 
         let mut gradients = [GradientsParams::new(), GradientsParams::new()];
         let mut finite = sum.is_finite();
-        finite &= gather(
-            &mut gradients[0],
-            &network.table,
-            shares.iter().map(|share| &share.table),
-            slope,
-        );
+        finite &= gather(&mut gradients[0], &network.table, shares.iter().map(|share| &share.table), slope);
         for (at, matrix) in network.matrices.iter().enumerate() {
-            finite &= gather(
-                &mut gradients[1],
-                matrix,
-                shares.iter().map(|share| &share.matrices[at]),
-                slope,
-            );
+            finite &=
+                gather(&mut gradients[1], matrix, shares.iter().map(|share| &share.matrices[at]), slope);
         }
         let rates = [stage.rate, stage.rate * self.recipe.matrix_rate];
         for ((optimiser, gradients), rate) in optimisers.0.iter_mut().zip(gradients).zip(rates) {
             if finite && !gradients.is_empty() {
-                *network = optimiser
-                    .step(rate, network.tracked(), gradients)
-                    .untracked();
+                *network = optimiser.step(rate, network.tracked(), gradients).untracked();
             }
         }
         Ok(finite)
     }
 
     fn share(&self, network: &Network, stage: Stage, indices: &[usize]) -> Result<Share> {
-        let batch = self
-            .job
-            .scenario
-            .batch(Split::Train, indices, self.device)?;
+        let batch = self.job.scenario.batch(Split::Train, indices, self.device)?;
         let network = network.tracked();
-        let estimate = self
-            .job
-            .solver
-            .forward(&batch.problem, &network, stage.frozen)?;
+        let estimate = self.job.solver.forward(&batch.problem, &network, stage.frozen)?;
         let (sum, _) = self.recipe.loss.sum(estimate, &batch);
         // A layer's output need not depend on its parameters.
         let gradients = (sum.is_autodiff() && sum.is_tracked()).then(|| sum.backward());
         Ok(Share {
             sum: host(sum)[0].into(),
-            table: gradients
-                .as_ref()
-                .and_then(|all| network.table.val().grad(all)),
+            table: gradients.as_ref().and_then(|all| network.table.val().grad(all)),
             matrices: network
                 .matrices
                 .iter()
@@ -255,29 +210,18 @@ impl Trainer<'_> {
 
     fn validate(&self, network: &Network) -> Result<Score> {
         let sums = self.validation.par_iter().map(|batch| {
-            let (sum, errors) = self
-                .recipe
-                .loss
-                .sum(self.job.solver.forward(&batch.problem, network, 0)?, batch);
+            let (sum, errors) =
+                self.recipe.loss.sum(self.job.solver.forward(&batch.problem, network, 0)?, batch);
             let samples = batch.problem.samples();
             let energy: f64 = (0..samples).map(|t| batch.truth.signal.energy(t)).sum();
-            Ok([
-                host(sum)[0].into(),
-                host(errors.sum())[0].into(),
-                energy,
-                samples as f64,
-            ])
+            Ok([host(sum)[0].into(), host(errors.sum())[0].into(), energy, samples as f64])
         });
         let sums: Vec<[f64; 4]> = sums.collect::<Result<_>>()?;
         let [sum, error, energy, samples] =
             [0, 1, 2, 3].map(|at| sums.iter().map(|sums| sums[at]).sum::<f64>());
         let loss_db = self.recipe.loss.decibels(sum, samples as usize);
         Ok(Score {
-            loss_db: if loss_db.is_nan() {
-                f64::INFINITY
-            } else {
-                loss_db
-            },
+            loss_db: if loss_db.is_nan() { f64::INFINITY } else { loss_db },
             nmse_db: metric::decibels(error / energy),
         })
     }
@@ -290,13 +234,9 @@ fn gather<'a, const D: usize>(
     parts: impl Iterator<Item = &'a Option<Tensor<D>>>,
     slope: f64,
 ) -> bool {
-    parts
-        .flatten()
-        .cloned()
-        .reduce(|a, b| a + b)
-        .is_none_or(|sum| {
-            let gradient = sum * slope;
-            into.register(parameter.id, gradient.clone());
-            host(gradient.square().sum())[0].is_finite()
-        })
+    parts.flatten().cloned().reduce(|a, b| a + b).is_none_or(|sum| {
+        let gradient = sum * slope;
+        into.register(parameter.id, gradient.clone());
+        host(gradient.square().sum())[0].is_finite()
+    })
 }

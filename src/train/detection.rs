@@ -11,25 +11,15 @@ use crate::problem::{Batch, Solution};
 pub(super) fn calibrate(solver: &Solver, validation: &[Batch]) -> Result<Option<f32>> {
     let mut solver = solver.clone();
     solver.refit = false;
-    let solutions: Vec<Solution> = validation
-        .par_iter()
-        .map(|batch| solver.solve(&batch.problem))
-        .collect::<Result<_>>()?;
+    let solutions: Vec<Solution> =
+        validation.par_iter().map(|batch| solver.solve(&batch.problem)).collect::<Result<_>>()?;
     if solutions.iter().any(|solution| solution.is_probability) {
         return Ok(None);
     }
-    let labelled = validation
-        .iter()
-        .zip(&solutions)
-        .flat_map(|(batch, solution)| {
-            let truth = (0..batch.problem.samples()).flat_map(|t| batch.truth.active(t));
-            solution
-                .score
-                .iter()
-                .copied()
-                .zip(truth)
-                .filter(|&(score, _)| score > 0.0)
-        });
+    let labelled = validation.iter().zip(&solutions).flat_map(|(batch, solution)| {
+        let truth = (0..batch.problem.samples()).flat_map(|t| batch.truth.active(t));
+        solution.score.iter().copied().zip(truth).filter(|&(score, _)| score > 0.0)
+    });
     Ok(Some(best_threshold(labelled.collect())))
 }
 
@@ -46,23 +36,14 @@ fn best_threshold(mut scores: Vec<(f32, bool)>) -> f32 {
     }
     let below = best.1.checked_sub(1).map_or(0.0, |at| scores[at].0);
     // Active rows weaker than any seen here will come, so a wide gap is cut near its lower end.
-    scores.get(best.1).map_or(below, |&(above, _)| {
-        (below * above).sqrt().max(above / 8.0).max(below)
-    })
+    scores.get(best.1).map_or(below, |&(above, _)| (below * above).sqrt().max(above / 8.0).max(below))
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
     fn the_threshold_makes_the_fewest_errors() {
-        let scores = vec![
-            (0.1, false),
-            (0.2, true),
-            (0.3, false),
-            (0.4, false),
-            (0.9, true),
-            (1.0, true),
-        ];
+        let scores = vec![(0.1, false), (0.2, true), (0.3, false), (0.4, false), (0.9, true), (1.0, true)];
         assert!((0.4..0.9).contains(&super::best_threshold(scores)));
     }
 }

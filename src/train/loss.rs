@@ -26,8 +26,7 @@ const FLOOR: f64 = 1e-12;
 impl Loss {
     /// The sum over the batch, `[1]`, and each sample's eᵢ.
     pub fn sum(self, estimate: Tensor<4>, batch: &Batch) -> (Tensor<1>, Tensor<4>) {
-        let errors =
-            sample_energy(estimate - batch.truth.signal.to_tensor(&batch.problem.device()));
+        let errors = sample_energy(estimate - batch.truth.signal.to_tensor(&batch.problem.device()));
         let terms = match (self, batch.problem.noise_var()) {
             (Self::SampleLog, _) => (errors.clone() + FLOOR).log(),
             (Self::NoiseWeighted, Some(noise_var)) => errors.clone() / noise_var.clamp_min(1e-9),
@@ -46,11 +45,7 @@ impl Loss {
 
     /// The loss on a dB scale, for comparing validations.
     pub fn decibels(self, sum: f64, samples: usize) -> f64 {
-        let logarithm = if self == Self::SampleLog {
-            sum / samples as f64
-        } else {
-            (sum + FLOOR).ln()
-        };
+        let logarithm = if self == Self::SampleLog { sum / samples as f64 } else { (sum + FLOOR).ln() };
         10.0 / std::f64::consts::LN_10 * logarithm
     }
 }

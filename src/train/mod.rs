@@ -48,18 +48,12 @@ impl<'a> Job<'a> {
             let recipe = Recipe::resolve(&solver.train, scenario.system(), solver.layers())?;
             Ok((recipe, search::Settings::resolve(&solver.search)?))
         };
-        let (recipe, search) = check()
-            .map_err(|error: crate::Error| error.context(format!("method {}", solver.name)))?;
+        let (recipe, search) =
+            check().map_err(|error: crate::Error| error.context(format!("method {}", solver.name)))?;
         let recipe = (solver.fit == Fit::Train).then_some(recipe);
-        let searches = recipe
-            .as_ref()
-            .map_or(solver.fit == Fit::Search, |recipe| recipe.search_first);
-        let search =
-            (searches && solver.parameters.iter().any(|p| p.search.is_some())).then_some(search);
-        let needed = [
-            (Split::Train, recipe.is_some()),
-            (Split::Validation, solver.fit != Fit::None),
-        ];
+        let searches = recipe.as_ref().map_or(solver.fit == Fit::Search, |recipe| recipe.search_first);
+        let search = (searches && solver.parameters.iter().any(|p| p.search.is_some())).then_some(search);
+        let needed = [(Split::Train, recipe.is_some()), (Split::Validation, solver.fit != Fit::None)];
         for (split, _) in needed.into_iter().filter(|&(_, needed)| needed) {
             ensure!(
                 scenario.available(split) != Some(0),
@@ -75,14 +69,7 @@ impl<'a> Job<'a> {
             "train": settings::tree(&recipe),
             "search": settings::tree(&search),
         });
-        Ok(Self {
-            solver,
-            scenario,
-            seed,
-            settings,
-            recipe,
-            search,
-        })
+        Ok(Self { solver, scenario, seed, settings, recipe, search })
     }
 
     /// Searches, trains, or both, and then sets the detection threshold.
@@ -96,37 +83,23 @@ impl<'a> Job<'a> {
         // Beyond the search's own samples, a solver needs more only to calibrate its detector.
         let calibrates = self.solver.fit != Fit::None
             && !self.solver.options.contains_key("detection_threshold")
-            && self
-                .scenario
-                .metrics()
-                .iter()
-                .any(|metric| ["missed", "srr"].contains(&metric.key));
+            && self.scenario.metrics().iter().any(|metric| ["missed", "srr"].contains(&metric.key));
         let samples = match &self.recipe {
             Some(recipe) => recipe.validation,
             None if calibrates => 256,
             None => 16,
         };
-        let validation = self.validation(
-            samples.max(self.search.as_ref().map_or(0, |s| s.samples)),
-            device,
-        )?;
+        let validation =
+            self.validation(samples.max(self.search.as_ref().map_or(0, |s| s.samples)), device)?;
         let level = level(&validation, self.scenario);
         let snapshot = |solver: &Solver, record: &Record| {
-            Model::new(
-                solver,
-                self.scenario.system(),
-                self.settings.clone(),
-                level,
-                record.clone(),
-            )
+            Model::new(solver, self.scenario.system(), self.settings.clone(), level, record.clone())
         };
 
         let mut solver = self.solver.clone();
         let mut record = Record::default();
-        if let Some(saved) = checkpoint
-            .map(|file| file.restore(&self.settings, progress))
-            .transpose()?
-            .flatten()
+        if let Some(saved) =
+            checkpoint.map(|file| file.restore(&self.settings, progress)).transpose()?.flatten()
         {
             solver.network = saved.network_for(&solver)?.constant(device);
             record = saved.record;
@@ -137,22 +110,11 @@ impl<'a> Job<'a> {
                 (raw, record.grid) = (best, Some(grid));
             }
             // Training grows the network from its first layer.
-            solver.network = solver.uniform_network(
-                &raw,
-                if self.recipe.is_some() {
-                    1
-                } else {
-                    solver.layers()
-                },
-            );
+            solver.network =
+                solver.uniform_network(&raw, if self.recipe.is_some() { 1 } else { solver.layers() });
         }
         if let Some(recipe) = &self.recipe {
-            let trainer = Trainer {
-                job: self,
-                recipe,
-                validation: &validation,
-                device,
-            };
+            let trainer = Trainer { job: self, recipe, validation: &validation, device };
             trainer.train(&mut solver, &mut record, progress, &|solver, record| {
                 checkpoint.map_or(Ok(()), |file| file.save(snapshot(solver, record)))
             })?;
@@ -166,19 +128,14 @@ impl<'a> Job<'a> {
     pub fn validation(&self, samples: usize, device: &Device) -> Result<Vec<Batch>> {
         let (system, samples) = (
             self.scenario.system(),
-            self.scenario
-                .available(Split::Validation)
-                .map_or(samples, |all| all.min(samples)),
+            self.scenario.available(Split::Validation).map_or(samples, |all| all.min(samples)),
         );
         io::check_memory(
             samples as f64 * system.sample_bytes(),
             &format!("a validation set of {samples} samples"),
         )?;
         let chunks = system.chunks(0..samples);
-        chunks
-            .par_iter()
-            .map(|indices| self.scenario.batch(Split::Validation, indices, device))
-            .collect()
+        chunks.par_iter().map(|indices| self.scenario.batch(Split::Validation, indices, device)).collect()
     }
 }
 
@@ -187,13 +144,8 @@ fn level(batches: &[Batch], scenario: &dyn Scenario) -> f64 {
         let y = batch.problem.host_measurements();
         (0..y.samples()).map(move |t| y.energy(t))
     });
-    let (total, count) = energies.fold((0.0, 0.0), |(total, count), energy| {
-        (total + energy, count + 1.0)
-    });
-    Some(scenario::level_of(
-        total / count,
-        scenario.system().dimensions,
-    ))
-    .filter(|level| level.is_normal())
-    .unwrap_or(1.0)
+    let (total, count) = energies.fold((0.0, 0.0), |(total, count), energy| (total + energy, count + 1.0));
+    Some(scenario::level_of(total / count, scenario.system().dimensions))
+        .filter(|level| level.is_normal())
+        .unwrap_or(1.0)
 }

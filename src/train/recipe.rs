@@ -81,51 +81,30 @@ impl Recipe {
             ("patience", recipe.patience.unwrap_or(1)),
         ];
         for (key, count) in counts {
-            ensure!(
-                (1..=1 << 32).contains(&(count as u64)),
-                "train.{key} must lie between 1 and 2^32"
-            );
+            ensure!((1..=1 << 32).contains(&(count as u64)), "train.{key} must lie between 1 and 2^32");
         }
         ensure!(
             !recipe.rates.is_empty()
-                && recipe
-                    .rates
-                    .iter()
-                    .chain([&recipe.matrix_rate])
-                    .all(|&rate| rate > 0.0),
+                && recipe.rates.iter().chain([&recipe.matrix_rate]).all(|&rate| rate > 0.0),
             "train.rates must list at least one rate, and every rate must be above 0"
         );
         let held = recipe.batch as f64 * layers.min(16) as f64;
-        io::check_memory(
-            held * system.sample_bytes() / 4.0,
-            &format!("train.batch = {}", recipe.batch),
-        )?;
+        io::check_memory(held * system.sample_bytes() / 4.0, &format!("train.batch = {}", recipe.batch))?;
         Ok(recipe)
     }
 
     pub fn steps(&self) -> usize {
-        self.steps.unwrap_or(if self.schedule == Order::EndToEnd {
-            400
-        } else {
-            50
-        })
+        self.steps.unwrap_or(if self.schedule == Order::EndToEnd { 400 } else { 50 })
     }
 
     pub fn stages(&self, layers: usize) -> Vec<Stage> {
-        let growth = if self.schedule == Order::EndToEnd {
-            layers
-        } else {
-            self.growth
-        };
+        let growth = if self.schedule == Order::EndToEnd { layers } else { self.growth };
         let rounds = (0..layers).step_by(growth).flat_map(|trained| {
-            self.rates
-                .iter()
-                .enumerate()
-                .map(move |(phase, &rate)| Stage {
-                    layers: layers.min(trained + growth),
-                    frozen: if phase == 0 { trained } else { 0 },
-                    rate,
-                })
+            self.rates.iter().enumerate().map(move |(phase, &rate)| Stage {
+                layers: layers.min(trained + growth),
+                frozen: if phase == 0 { trained } else { 0 },
+                rate,
+            })
         });
         rounds.collect()
     }

@@ -37,13 +37,7 @@ pub(super) struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            samples: 128,
-            points: None,
-            widenings: 6,
-            refinements: 3,
-            tie_db: 0.05,
-        }
+        Self { samples: 128, points: None, widenings: 6, refinements: 3, tie_db: 0.05 }
     }
 }
 
@@ -52,9 +46,7 @@ impl Settings {
         let settings: Self = settings::parse(table, "search")?;
         ensure!(settings.samples > 0, "search.samples must be at least 1");
         ensure!(
-            settings
-                .points
-                .is_none_or(|points| (2..=100).contains(&points)),
+            settings.points.is_none_or(|points| (2..=100).contains(&points)),
             "search.points must lie between 2 and 100"
         );
         ensure!(
@@ -85,10 +77,7 @@ fn combinations(axes: impl Iterator<Item = Vec<i64>>) -> Vec<Position> {
     axes.fold(vec![Vec::new()], |points, axis| {
         points
             .iter()
-            .flat_map(|point| {
-                axis.iter()
-                    .map(move |value| [&point[..], &[*value]].concat())
-            })
+            .flat_map(|point| axis.iter().map(move |value| [&point[..], &[*value]].concat()))
             .collect()
     })
 }
@@ -100,9 +89,7 @@ impl Lattice<'_> {
         points
             .par_iter()
             .map(|point| {
-                objective(point, stressed)
-                    .inspect(|_| bar.inc(1))
-                    .map(|score| score.unwrap_or(f64::INFINITY))
+                objective(point, stressed).inspect(|_| bar.inc(1)).map(|score| score.unwrap_or(f64::INFINITY))
             })
             .collect()
     }
@@ -111,47 +98,27 @@ impl Lattice<'_> {
     fn visit(&mut self, mut points: Vec<Position>) -> Result<Position> {
         points.retain(|point| !self.scores.contains_key(point));
         let scores = self.measure(&points, false)?;
-        self.scores.extend(
-            points
-                .into_iter()
-                .zip(scores.into_iter().map(|score| (score, None))),
-        );
+        self.scores.extend(points.into_iter().zip(scores.into_iter().map(|score| (score, None))));
 
-        let limit = self
-            .scores
-            .values()
-            .map(|scores| scores.0)
-            .fold(f64::INFINITY, f64::min)
-            + self.settings.tie_db;
-        let tied: Vec<Position> = self
-            .scores
-            .iter()
-            .filter(|(_, s)| s.0 <= limit)
-            .map(|(point, _)| point.clone())
-            .collect();
+        let limit =
+            self.scores.values().map(|scores| scores.0).fold(f64::INFINITY, f64::min) + self.settings.tie_db;
+        let tied: Vec<Position> =
+            self.scores.iter().filter(|(_, s)| s.0 <= limit).map(|(point, _)| point.clone()).collect();
         if tied.len() > 1 && limit.is_finite() {
-            let open: Vec<Position> = tied
-                .iter()
-                .filter(|point| self.scores[*point].1.is_none())
-                .cloned()
-                .collect();
+            let open: Vec<Position> =
+                tied.iter().filter(|point| self.scores[*point].1.is_none()).cloned().collect();
             for (point, stressed) in open.iter().zip(self.measure(&open, true)?) {
-                self.scores
-                    .entry(point.clone())
-                    .and_modify(|scores| scores.1 = Some(stressed));
+                self.scores.entry(point.clone()).and_modify(|scores| scores.1 = Some(stressed));
             }
         }
         // Among exact ties, the point nearest their centre has the most room on every side.
         let distance = |point: &Position| -> i64 {
-            tied.iter()
-                .flat_map(|other| other.iter().zip(point).map(|(a, b)| (a - b).pow(2)))
-                .sum()
+            tied.iter().flat_map(|other| other.iter().zip(point).map(|(a, b)| (a - b).pow(2))).sum()
         };
         let order = |a: &&Position, b: &&Position| {
             let ((plain_a, hard_a), (plain_b, hard_b)) = (self.scores[*a], self.scores[*b]);
             let hard = hard_a.unwrap_or(0.0).total_cmp(&hard_b.unwrap_or(0.0));
-            hard.then(plain_a.total_cmp(&plain_b))
-                .then_with(|| distance(a).cmp(&distance(b)))
+            hard.then(plain_a.total_cmp(&plain_b)).then_with(|| distance(a).cmp(&distance(b)))
         };
         Ok(tied.iter().min_by(order).cloned().unwrap_or_default())
     }
@@ -160,11 +127,7 @@ impl Lattice<'_> {
         let coarse = 1i64 << self.settings.refinements;
         let mut ranges = vec![(0, (points as i64 - 1) * coarse); axes];
         let lattice = |ranges: &[(i64, i64)]| {
-            combinations(
-                ranges
-                    .iter()
-                    .map(|&(low, high)| (low..=high).step_by(coarse as usize).collect()),
-            )
+            combinations(ranges.iter().map(|&(low, high)| (low..=high).step_by(coarse as usize).collect()))
         };
         let mut best = self.visit(lattice(&ranges))?;
         for _ in 0..self.settings.widenings {
@@ -184,8 +147,7 @@ impl Lattice<'_> {
         }
         for halvings in 1..=self.settings.refinements {
             let spacing = coarse >> halvings;
-            let mut around =
-                combinations(best.iter().map(|&at| vec![at - spacing, at, at + spacing]));
+            let mut around = combinations(best.iter().map(|&at| vec![at - spacing, at, at + spacing]));
             if axes > 3 {
                 around.retain(|point| point.iter().zip(&best).filter(|(a, b)| a != b).count() == 1);
             }
@@ -203,21 +165,14 @@ pub(super) fn run(
     progress: Progress,
 ) -> Result<(Vec<f64>, Grid)> {
     let solver = job.solver;
-    let searched: Vec<&Parameter> = solver
-        .parameters
-        .iter()
-        .filter(|p| p.search.is_some())
-        .collect();
-    let points = settings
-        .points
-        .unwrap_or([9, 5, 4, 3][searched.len().min(4) - 1]);
+    let searched: Vec<&Parameter> = solver.parameters.iter().filter(|p| p.search.is_some()).collect();
+    let points = settings.points.unwrap_or([9, 5, 4, 3][searched.len().min(4) - 1]);
     let coarse = 1i64 << settings.refinements;
     let raw_at = |position: &Position| -> Vec<f64> {
         let mut steps = position.iter();
         let raw = |p: &Parameter| match p.search {
             Some((low, high)) => {
-                let share =
-                    *steps.next().unwrap_or(&0) as f64 / (coarse * (points as i64 - 1)) as f64;
+                let share = *steps.next().unwrap_or(&0) as f64 / (coarse * (points as i64 - 1)) as f64;
                 p.domain.raw(low) + share * (p.domain.raw(high) - p.domain.raw(low))
             }
             None => p.initial_raw(),
@@ -225,10 +180,8 @@ pub(super) fn run(
         solver.parameters.iter().map(raw).collect()
     };
 
-    let plain: Vec<&Batch> = validation
-        .iter()
-        .take(settings.samples.div_ceil(job.scenario.system().chunk()))
-        .collect();
+    let plain: Vec<&Batch> =
+        validation.iter().take(settings.samples.div_ceil(job.scenario.system().chunk())).collect();
     let harder = stress::harder_copies(&plain, job.seed);
     let metric = job.scenario.objective();
     let objective = |position: &Position, stressed: bool| {
@@ -264,26 +217,14 @@ pub(super) fn run(
     };
 
     let bar = progress.bar(&format!("tuning {}", solver.name), 0);
-    let mut lattice = Lattice {
-        settings,
-        objective: &objective,
-        scores: BTreeMap::new(),
-        bar,
-    };
+    let mut lattice = Lattice { settings, objective: &objective, scores: BTreeMap::new(), bar };
     let best = lattice.search(searched.len(), points)?;
     if !lattice.scores[&best].0.is_finite() {
-        return Err(Error::diverged(format!(
-            "{} diverged at every point of the search",
-            solver.name
-        )));
+        return Err(Error::diverged(format!("{} diverged at every point of the search", solver.name)));
     }
     let scale = job.scenario.system().units.scale;
     let point = |(position, &(plain, stressed)): (&Position, &(f64, Option<f64>))| {
-        let values = solver
-            .parameters
-            .iter()
-            .zip(raw_at(position))
-            .filter(|(p, _)| p.search.is_some());
+        let values = solver.parameters.iter().zip(raw_at(position)).filter(|(p, _)| p.search.is_some());
         GridPoint {
             values: values
                 .map(|(p, raw)| p.domain.value(raw) * if p.signal_units { scale } else { 1.0 })
@@ -297,11 +238,7 @@ pub(super) fn run(
         names: searched.iter().map(|p| p.name.to_owned()).collect(),
         objective: metric.label.to_owned(),
         points: lattice.scores.iter().map(point).collect(),
-        chosen: lattice
-            .scores
-            .keys()
-            .position(|position| *position == best)
-            .unwrap_or(0),
+        chosen: lattice.scores.keys().position(|position| *position == best).unwrap_or(0),
     };
     Ok((raw_at(&best), grid))
 }
@@ -313,14 +250,7 @@ mod tests {
     fn search(objective: Objective, axes: usize) -> Position {
         let settings = Settings::default();
         let bar = ProgressBar::hidden();
-        Lattice {
-            settings: &settings,
-            objective,
-            scores: BTreeMap::new(),
-            bar,
-        }
-        .search(axes, 4)
-        .unwrap()
+        Lattice { settings: &settings, objective, scores: BTreeMap::new(), bar }.search(axes, 4).unwrap()
     }
 
     #[test]

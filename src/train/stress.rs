@@ -12,10 +12,7 @@ const SNR_DB: f64 = 20.0;
 /// One list of batches for each condition: more noise, and more noise with another sample's
 /// devices active too. Scenarios whose truth is more than a row-sparse X get none.
 pub(super) fn harder_copies(batches: &[&Batch], seed: u64) -> Vec<Vec<Batch>> {
-    if batches
-        .iter()
-        .any(|batch| batch.problem.system.alphabet.is_some() || batch.truth.detail.is_some())
-    {
+    if batches.iter().any(|batch| batch.problem.system.alphabet.is_some() || batch.truth.detail.is_some()) {
         return Vec::new();
     }
     let copies = |crowded| {
@@ -40,10 +37,9 @@ fn harder(Batch { problem, truth }: &Batch, crowded: bool, random: &mut random::
         }
     }
     let joining = joining.to_tensor(&device);
-    let mut y =
-        Signals::from_tensor(problem.measurements() + problem.operator().apply(joining.clone()));
-    let power = (0..samples).map(|t| y.energy(t)).sum::<f64>() * dimensions.parts as f64
-        / y.values.len() as f64;
+    let mut y = Signals::from_tensor(problem.measurements() + problem.operator().apply(joining.clone()));
+    let power =
+        (0..samples).map(|t| y.energy(t)).sum::<f64>() * dimensions.parts as f64 / y.values.len() as f64;
     let added = power * 10f64.powf(-SNR_DB / 10.0);
     random::add_noise(random, &mut y.values, added, dimensions.parts);
     Batch {
@@ -52,8 +48,6 @@ fn harder(Batch { problem, truth }: &Batch, crowded: bool, random: &mut random::
             noise_var: problem.noise_var().map(|variance| variance + added),
             ..problem.clone()
         },
-        truth: Truth::new(Signals::from_tensor(
-            truth.signal.to_tensor(&device) + joining,
-        )),
+        truth: Truth::new(Signals::from_tensor(truth.signal.to_tensor(&device) + joining)),
     }
 }

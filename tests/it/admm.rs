@@ -43,10 +43,7 @@ fn bad_covariances_are_refused_and_singular_ones_work() {
     folder.write("negative.csv", "1,2\n2,1\n");
     folder.write("singular.csv", "1,1\n1,1\n");
     folder.write("zero.csv", "0,0\n0,0\n");
-    folder.refuses(
-        &format!("{solve} none"),
-        &["data.npz", "covariances", "[N, M, M]"],
-    );
+    folder.refuses(&format!("{solve} none"), &["data.npz", "covariances", "[N, M, M]"]);
     folder.refuses(&format!("{solve} skew.csv"), &["not Hermitian"]);
     folder.refuses(&format!("{solve} negative.csv"), &["negative eigenvalue"]);
     let detected = |file| folder.json(&format!("{solve} {file}"))["mean_active"].as_f64();
@@ -58,36 +55,15 @@ fn bad_covariances_are_refused_and_singular_ones_work() {
 fn unsuitable_methods_and_settings_are_refused() {
     let folder = small();
     let cases: [(&str, &[&str]); 9] = [
-        (
-            "reference --set methods=[map-admm]",
-            &["map-admm", "covariances"],
-        ),
-        (
-            "noma/uncoded --set methods=[t-sbl]",
-            &["t-sbl", "covariances"],
-        ),
-        (
-            "noma/uncoded --set methods=[sparrow]",
-            &["each column has its own"],
-        ),
+        ("reference --set methods=[map-admm]", &["map-admm", "covariances"]),
+        ("noma/uncoded --set methods=[t-sbl]", &["t-sbl", "covariances"]),
+        ("noma/uncoded --set methods=[sparrow]", &["each column has its own"]),
         ("noma/uncoded --set methods=[alpgm]", &["one matrix"]),
-        (
-            "noma/uncoded --set scenario.block_bits=41",
-            &["nearest is 40"],
-        ),
-        (
-            "noma/uncoded --set scenario.block_bits=40",
-            &["66", "slots"],
-        ),
+        ("noma/uncoded --set scenario.block_bits=41", &["nearest is 40"]),
+        ("noma/uncoded --set scenario.block_bits=40", &["66", "slots"]),
         ("noma/uncoded --set method.sisd.frame=0", &["frame"]),
-        (
-            "correlated/paper --set scenario.active=201",
-            &["active", "200"],
-        ),
-        (
-            "correlated/paper --set method.admm.rho=1 --set method.admm.c_rho=1",
-            &["rho and c_rho"],
-        ),
+        ("correlated/paper --set scenario.active=201", &["active", "200"]),
+        ("correlated/paper --set method.admm.rho=1 --set method.admm.c_rho=1", &["rho and c_rho"]),
     ];
     for (line, words) in cases {
         folder.refuses(&format!("compare {line} --out out"), words);

@@ -27,12 +27,9 @@ impl Folder {
 
     /// `line` is split at spaces. `PROXFOLD_BIN` tests another build, such as an installed one.
     pub fn command(&self, line: &str) -> Command {
-        let binary =
-            std::env::var_os("PROXFOLD_BIN").unwrap_or(env!("CARGO_BIN_EXE_proxfold").into());
+        let binary = std::env::var_os("PROXFOLD_BIN").unwrap_or(env!("CARGO_BIN_EXE_proxfold").into());
         let mut command = Command::new(binary);
-        command
-            .args(line.split_whitespace())
-            .current_dir(self.0.path());
+        command.args(line.split_whitespace()).current_dir(self.0.path());
         command
     }
 
@@ -43,11 +40,7 @@ impl Folder {
     /// Runs a command that must succeed, and returns its JSON result.
     pub fn json(&self, line: &str) -> Value {
         let output = self.run(&format!("{line} --json"));
-        assert!(
-            output.status.success(),
-            "{line}: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
+        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
         serde_json::from_slice(&output.stdout).unwrap()
     }
 
@@ -65,15 +58,8 @@ impl Folder {
 /// A method's figure at one point of a results tree.
 pub fn metric(results: &Value, point: usize, method: &str, key: &str) -> f64 {
     let outcomes = results["points"][point]["outcomes"].as_array().unwrap();
-    let outcome = outcomes
-        .iter()
-        .find(|outcome| outcome["name"] == method)
-        .unwrap();
-    let score = outcome["scores"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .find(|score| score["key"] == key);
+    let outcome = outcomes.iter().find(|outcome| outcome["name"] == method).unwrap();
+    let score = outcome["scores"].as_array().unwrap().iter().find(|score| score["key"] == key);
     score.unwrap()["measured"]["value"].as_f64().unwrap()
 }
 

@@ -20,21 +20,13 @@ fn theory_gives_the_optimal_slopes_and_ratios() {
         ("0.4,0.2,0.4", 0.6, &[0.0, 0.0]),
         ("0.1,0.8,0.1", 0.48983, &[-0.81681, 0.81681]),
         ("0.25,0.25,0.25,0.25", 0.75, &[0.0, 0.0, 0.0]),
-        (
-            "0.05,0.05,0.8,0.05,0.05",
-            0.50073,
-            &[-0.83989, -0.83989, 0.83989, 0.83989],
-        ),
+        ("0.05,0.05,0.8,0.05,0.05", 0.50073, &[-0.83989, -0.83989, 0.83989, 0.83989]),
     ];
     let folder = Folder::new();
     for (probabilities, ratio, slopes) in table {
         let prior = &folder.json(&format!("theory --probabilities {probabilities}"))["priors"][0];
-        let [soft, bayes] =
-            ["damp", "damp-bayes"].map(|m| prior[m]["critical_ratio"].as_f64().unwrap());
-        assert!(
-            (soft - ratio).abs() < 1e-5 && bayes < soft,
-            "{probabilities}"
-        );
+        let [soft, bayes] = ["damp", "damp-bayes"].map(|m| prior[m]["critical_ratio"].as_f64().unwrap());
+        assert!((soft - ratio).abs() < 1e-5 && bayes < soft, "{probabilities}");
         let found = numbers(&prior["q"]);
         assert_eq!(found.len(), slopes.len());
         assert!(found.iter().zip(slopes).all(|(a, b)| (a - b).abs() < 1e-5));
@@ -49,11 +41,7 @@ fn theory_draws_a_curve_for_each_prior_of_a_config() {
     let data = String::from_utf8(folder.read("figures/phase-transition.csv")).unwrap();
     assert_eq!(data.lines().count(), 1 + 5 * 49);
     for stem in ["phase-transition", "state-evolution", "fixed-point"] {
-        assert!(
-            folder
-                .read(&format!("figures/{stem}.png"))
-                .starts_with(b"\x89PNG")
-        );
+        assert!(folder.read(&format!("figures/{stem}.png")).starts_with(b"\x89PNG"));
     }
 }
 
@@ -67,19 +55,10 @@ fn bad_priors_and_unsuitable_methods_are_refused() {
     folder.refuses("theory --ratio 0", &["ratio"]);
     folder.refuses("theory reference", &["discrete"]);
     let compare = "compare discrete/fig9 --set";
-    folder.refuses(
-        &format!("{compare} scenario.probabilities=[0.5,0.5]"),
-        &["2 probabilities for 3"],
-    );
-    folder.refuses(
-        &format!("{compare} scenario.alphabet=[0,1,0]"),
-        &["appears twice"],
-    );
+    folder.refuses(&format!("{compare} scenario.probabilities=[0.5,0.5]"), &["2 probabilities for 3"]);
+    folder.refuses(&format!("{compare} scenario.alphabet=[0,1,0]"), &["appears twice"]);
     folder.refuses(&format!("{compare} scenario.ratio=1.5"), &["partial DCT"]);
-    folder.refuses(
-        &format!("{compare} scenario.alphabet=[-1e-6,0,1e-6]"),
-        &["turbo-cs", "rescale"],
-    );
+    folder.refuses(&format!("{compare} scenario.alphabet=[-1e-6,0,1e-6]"), &["turbo-cs", "rescale"]);
     folder.refuses("compare reference --set methods=[damp]", &["alphabet"]);
     folder.refuses(&format!("{compare} methods=[lamp]"), &["one matrix"]);
 }
@@ -124,24 +103,17 @@ fn unrolling_beats_the_tuned_solvers_on_correlated_matrices() {
     let results = folder.json("compare small.toml");
     for (fixed, unrolled) in [("fixed", "damp-bayes"), ("fixed-soav", "soav")] {
         let [before, after] = [fixed, unrolled].map(|name| metric(&results, 0, name, "ser"));
-        assert!(
-            after < 0.95 * before,
-            "{unrolled}: {after} against {before}"
-        );
+        assert!(after < 0.95 * before, "{unrolled}: {after} against {before}");
     }
 }
 
 /// Writes s.csv, whose entries are `entry(column, uniform draw)`, and y.csv. Returns the symbols.
 fn write_problem(folder: &Folder, entry: impl Fn(usize, f64) -> f64) -> Vec<f64> {
     let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(5);
-    let symbols: Vec<f64> = (0..80)
-        .map(|_| [0.0, 0.0, 0.0, 2.0][random.random_range(0..4)])
-        .collect();
+    let symbols: Vec<f64> = (0..80).map(|_| [0.0, 0.0, 0.0, 2.0][random.random_range(0..4)]).collect();
     let (mut matrix, mut measurements) = (String::new(), String::new());
     for _ in 0..70 {
-        let row: Vec<f64> = (0..80)
-            .map(|column| entry(column, random.random()))
-            .collect();
+        let row: Vec<f64> = (0..80).map(|column| entry(column, random.random())).collect();
         let sum: f64 = row.iter().zip(&symbols).map(|(a, b)| a * b).sum();
         matrix += &(row.iter().map(f64::to_string).collect::<Vec<_>>().join(",") + "\n");
         measurements += &format!("{sum}\n");
@@ -157,15 +129,11 @@ const SOLVE: &str = "solve --matrix s.csv --measurements y.csv --alphabet 0,2 \
 #[test]
 fn a_users_matrix_may_have_any_column_scaling() {
     let folder = Folder::new();
-    let symbols = write_problem(&folder, |column, draw| {
-        1e5 * (draw - 0.5) * (1 + column % 3) as f64
-    });
+    let symbols = write_problem(&folder, |column, draw| 1e5 * (draw - 0.5) * (1 + column % 3) as f64);
     for method in ["damp", "damp-bayes", "gamp", "turbo-cs", "soav", "soav-dr"] {
         folder.json(&format!("{SOLVE} {method}"));
         let text = String::from_utf8(folder.read("x.symbols.csv")).unwrap();
-        let fields = text
-            .split([',', '\n'])
-            .filter_map(|field| field.trim().parse().ok());
+        let fields = text.split([',', '\n']).filter_map(|field| field.trim().parse().ok());
         assert_eq!(fields.collect::<Vec<f64>>(), symbols, "{method}");
     }
 }

@@ -12,16 +12,12 @@ fn every_format_holds_the_same_names_and_json_the_trained_values() {
     folder.json("export m --out m.json");
     let exported: Value = serde_json::from_slice(&folder.read("m.json")).unwrap();
     let trained = &folder.json("inspect m")["parameters"];
-    for (symbol, name) in [
-        ("gamma", "step"),
-        ("theta", "threshold"),
-        ("kappa", "concavity"),
-        ("beta", "momentum"),
-    ] {
+    for (symbol, name) in
+        [("gamma", "step"), ("theta", "threshold"), ("kappa", "concavity"), ("beta", "momentum")]
+    {
         assert_eq!(exported[name], trained[name]);
         assert!((0..5).all(|k| {
-            (exported[symbol][k].as_f64().unwrap() - trained[name][k].as_f64().unwrap()).abs()
-                < 1e-6
+            (exported[symbol][k].as_f64().unwrap() - trained[name][k].as_f64().unwrap()).abs() < 1e-6
         }));
     }
     assert_eq!(exported["B"]["imag"][59].as_array().unwrap().len(), 31);

@@ -14,9 +14,7 @@ method.lvamp = { layers = 4, train = { steps = 30, validation = 64, validate_eve
 fn gap(folder: &Folder, pilots: &str, settings: &str) -> f64 {
     let model = std::fs::read(project(&format!("models/lvamp{pilots}.safetensors"))).unwrap();
     folder.write("model.safetensors", model);
-    let results = folder.json(&format!(
-        "eval model.safetensors --set evaluate.samples=32 {settings}"
-    ));
+    let results = folder.json(&format!("eval model.safetensors --set evaluate.samples=32 {settings}"));
     metric(&results, 0, "lvamp", "nmse") - metric(&results, 0, "oracle-mmse", "nmse")
 }
 
@@ -36,10 +34,7 @@ fn solve_defaults_to_vamp() {
     folder.json("generate small.toml --samples 4 --out data.npz");
     folder.json("solve data.npz --out default.safetensors");
     folder.json("solve data.npz --method vamp --out named.safetensors");
-    assert_eq!(
-        folder.read("default.safetensors"),
-        folder.read("named.safetensors")
-    );
+    assert_eq!(folder.read("default.safetensors"), folder.read("named.safetensors"));
 }
 
 #[test]
@@ -47,8 +42,7 @@ fn the_stored_models_hold_at_the_corners_of_their_range() {
     let folder = Folder::new();
     for pilots in ["", "-gaussian"] {
         for (snr, activity) in [(10, 0.05), (10, 0.25), (40, 0.05), (40, 0.25)] {
-            let settings =
-                format!("--set scenario.snr_db={snr} --set scenario.activity={activity}");
+            let settings = format!("--set scenario.snr_db={snr} --set scenario.activity={activity}");
             let gap = gap(&folder, pilots, &settings);
             assert!(gap < 0.5, "{pilots} {settings}: {gap}");
         }

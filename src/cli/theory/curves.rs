@@ -15,16 +15,8 @@ const ERROR: &str = "MSE (dB)";
 
 pub(super) fn write(folder: &Path, cases: &[Case], iterations: usize) -> Result<()> {
     let figures = [
-        (
-            "phase-transition",
-            ["ratio", "probability"],
-            transition(cases),
-        ),
-        (
-            "state-evolution",
-            ["iteration", "mse_db"],
-            evolution(cases, iterations),
-        ),
+        ("phase-transition", ["ratio", "probability"], transition(cases)),
+        ("state-evolution", ["iteration", "mse_db"], evolution(cases, iterations)),
         ("fixed-point", ["ratio", "mse_db"], fixed_points(cases)),
     ];
     for (stem, [x, y], figure) in figures {
@@ -53,11 +45,7 @@ fn series(priors: Vec<(String, Both<Vec<Point>>)>) -> Vec<Series> {
         let kinds = [("DAMP", Role::Method), ("Bayes DAMP", Role::Theory)];
         let named = kinds.into_iter().zip(curves);
         named.map(move |((method, role), points)| Series {
-            name: if several {
-                format!("{method}, {name}")
-            } else {
-                method.to_owned()
-            },
+            name: if several { format!("{method}, {name}") } else { method.to_owned() },
             style: Some(style),
             points,
             role,
@@ -69,9 +57,7 @@ fn series(priors: Vec<(String, Both<Vec<Point>>)>) -> Vec<Series> {
 /// Evaluates both methods at `count` evenly spaced places, up to and with `last`.
 fn trace(count: u32, last: f64, at: impl Fn(f64) -> Both<Point> + Sync) -> Both<Vec<Point>> {
     let places = (1..=count).into_par_iter();
-    let pairs: Vec<_> = places
-        .map(|place| at(last * f64::from(place) / f64::from(count)))
-        .collect();
+    let pairs: Vec<_> = places.map(|place| at(last * f64::from(place) / f64::from(count))).collect();
     [0, 1].map(|method| pairs.iter().map(|pair| pair[method]).collect())
 }
 
@@ -83,9 +69,7 @@ fn transition(cases: &[Case]) -> Figure {
     for Case { analysis, name, .. } in cases {
         let identity = list(&analysis.transition_at(0.3));
         if !seen.contains(&identity) {
-            let curves = trace(49, 0.98, |p| {
-                analysis.transition_at(p).map(|ratio| Point::new(ratio, p))
-            });
+            let curves = trace(49, 0.98, |p| analysis.transition_at(p).map(|ratio| Point::new(ratio, p)));
             priors.push((name.clone(), curves));
             pivots.push(analysis.levels().values[analysis.pivot()]);
             seen.push(identity);

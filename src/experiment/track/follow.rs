@@ -36,15 +36,8 @@ pub(super) struct Trial {
 
 /// The subspace of a belief.
 enum Subspace {
-    Eigen {
-        covariance: Mat,
-        values: Vec<f64>,
-        basis: Mat,
-    },
-    Strongest {
-        points: Vec<usize>,
-        basis: Mat,
-    },
+    Eigen { covariance: Mat, values: Vec<f64>, basis: Mat },
+    Strongest { points: Vec<usize>, basis: Mat },
 }
 
 /// The first columns of a matrix.
@@ -65,11 +58,7 @@ impl Subspace {
             "the covariance is too large for double precision; scale the snapshots down"
         );
         let (values, basis) = eigenbasis(&covariance)?;
-        Ok(Self::Eigen {
-            covariance,
-            values,
-            basis,
-        })
+        Ok(Self::Eigen { covariance, values, basis })
     }
 
     fn basis(&self) -> &Mat {
@@ -80,18 +69,13 @@ impl Subspace {
     fn arrays(&self, rank: usize) -> Result<Vec<(&'static str, Array)>> {
         let mut arrays = vec![("subspace", columns(self.basis(), rank)?)];
         match self {
-            Self::Eigen {
-                covariance, values, ..
-            } => arrays.extend([
+            Self::Eigen { covariance, values, .. } => arrays.extend([
                 ("covariance", columns(covariance, values.len())?),
                 ("eigenvalues", Array::new([values.len()], values.clone())?),
             ]),
             Self::Strongest { points, .. } => {
                 let index = |at: usize| points.get(at).map_or(-1.0, |&point| point as f64);
-                arrays.push((
-                    "dominant",
-                    Array::new([rank], (0..rank).map(index).collect::<Vec<_>>())?,
-                ));
+                arrays.push(("dominant", Array::new([rank], (0..rank).map(index).collect::<Vec<_>>())?));
             }
         }
         Ok(arrays)
@@ -107,9 +91,7 @@ impl Trial {
         window: usize,
         basis: &Mat,
     ) -> Option<f64> {
-        let epoch = truth
-            .partition_point(|(first, _)| *first < seen)
-            .checked_sub(1)?;
+        let epoch = truth.partition_point(|(first, _)| *first < seen).checked_sub(1)?;
         let (age, gamma) = (seen - truth[epoch].0, truth[epoch].1.gamma(basis));
         if age >= window {
             self.steady = (self.steady.0 + gamma, self.steady.1 + 1.0);
@@ -138,11 +120,7 @@ pub(super) fn follow(
     let mut tracker = Tracker::new(solver, geometry, &plan.system, warm, device)?;
     let mut trial = Trial {
         is_online: tracker.is_online(),
-        history: History {
-            angles_deg: geometry.angles_deg(),
-            grid: geometry.grid,
-            profiles: Vec::new(),
-        },
+        history: History { angles_deg: geometry.angles_deg(), grid: geometry.grid, profiles: Vec::new() },
         ..Trial::default()
     };
     let stride = plan.estimates().div_ceil(MOST_KEPT);
@@ -180,10 +158,7 @@ pub(super) fn follow(
     }
     if let Some(output) = output {
         let angles = &trial.history.angles_deg;
-        output.set(
-            "angles_deg",
-            Array::new([angles.len(), 2], angles.concat())?,
-        );
+        output.set("angles_deg", Array::new([angles.len(), 2], angles.concat())?);
     }
     Ok(trial)
 }

@@ -140,14 +140,8 @@ impl Plan {
             return Ok((Source::Generated(Box::new(generator), length), window));
         };
         let recording = Recording::open(spec, options, &table["array"])?;
-        let window = settings
-            .window
-            .or(recording.window())
-            .unwrap_or(scenario.snapshots);
-        Ok((
-            Source::Recorded(Box::new(recording), settings.length),
-            window,
-        ))
+        let window = settings.window.or(recording.window()).unwrap_or(scenario.snapshots);
+        Ok((Source::Recorded(Box::new(recording), settings.length), window))
     }
 
     fn new(workbench: &Workbench, config: &Config, request: &Request) -> Result<Self> {
@@ -159,24 +153,12 @@ impl Plan {
             settings.trials = 1;
         }
         let (source, window) = Self::source(config, &settings, request)?;
-        let Stream {
-            geometry,
-            outputs,
-            length,
-            ..
-        } = source.stream(0)?;
-        let window = if settings.whole {
-            length
-        } else {
-            window.min(length)
-        };
+        let Stream { geometry, outputs, length, .. } = source.stream(0)?;
+        let window = if settings.whole { length } else { window.min(length) };
         let system = geometry.system(outputs, window)?;
         let antennas = geometry.antennas();
         let rank = settings.rank.unwrap_or(antennas.div_ceil(4));
-        ensure!(
-            rank <= antennas,
-            "track.rank is {rank}; it is at most the {antennas} antennas"
-        );
+        ensure!(rank <= antennas, "track.rank is {rank}; it is at most the {antennas} antennas");
 
         let (registry, runtime) = (&workbench.registry, &workbench.runtime);
         let named = |name: &str| {
@@ -190,10 +172,7 @@ impl Plan {
         let solvers = match (request.model, &layout.methods[..]) {
             (Some(model), _) => vec![model.solver(&json!({}), registry, &system, runtime)?],
             (None, []) => vec![named("fbs-nesterov")?],
-            (None, names) => names
-                .iter()
-                .map(|name| named(name))
-                .collect::<Result<_>>()?,
+            (None, names) => names.iter().map(|name| named(name)).collect::<Result<_>>()?,
         };
         Ok(Self {
             every: settings.every.filter(|_| !settings.whole).unwrap_or(window),
@@ -226,13 +205,10 @@ impl Workbench {
         let mut points = vec![(Vec::new(), config.clone())];
         if let Some(sweep) = &layout.sweep {
             sweep.check().map_err(|error| in_config(error, config))?;
-            let at = |position: Vec<usize>| {
-                (position.clone(), sweep.config_at(config, &position, false))
-            };
+            let at = |position: Vec<usize>| (position.clone(), sweep.config_at(config, &position, false));
             points = sweep.positions().into_iter().map(at).collect();
         }
-        let plan =
-            |config| Plan::new(self, config, request).map_err(|error| in_config(error, config));
+        let plan = |config| Plan::new(self, config, request).map_err(|error| in_config(error, config));
         // Every point is checked before any work starts.
         let mut count = plan(&points[0].1).map(|first| first.solvers.len())?;
         for (_, config) in &points[1..] {
@@ -259,17 +235,9 @@ impl Workbench {
                     1 => String::new(),
                     _ => format!("{}-{}", tracked.runs.len() + 1, solver.name),
                 };
-                let (run, files) =
-                    self.run(&plan, solver, request.destination, Path::new(&name))?;
-                tracked
-                    .files
-                    .extend(files.iter().map(|path| path.display().to_string()));
-                tracked.runs.push(Run {
-                    name,
-                    position: position.clone(),
-                    place: place.clone(),
-                    ..run
-                });
+                let (run, files) = self.run(&plan, solver, request.destination, Path::new(&name))?;
+                tracked.files.extend(files.iter().map(|path| path.display().to_string()));
+                tracked.runs.push(Run { name, position: position.clone(), place: place.clone(), ..run });
             }
         }
         Ok(tracked)
@@ -283,29 +251,14 @@ impl Workbench {
         subfolder: &Path,
     ) -> Result<(Run, Vec<PathBuf>)> {
         let trials = plan.settings.trials;
-        let bar = self
-            .progress
-            .bar(&format!("tracking {}", solver.name), trials * plan.length);
+        let bar = self.progress.bar(&format!("tracking {}", solver.name), trials * plan.length);
         let follow = |trial: usize| {
             let wanted = trial == 0 && (plan.settings.arrays || destination.folder().is_none());
             let mut output = wanted.then(|| destination.open(subfolder, plan.estimates()));
-            let trial = follow::follow(
-                plan,
-                solver,
-                trial,
-                self.runtime.device(),
-                output.as_mut(),
-                &bar,
-            )?;
-            Ok((
-                trial,
-                output.map_or(Ok(Vec::new()), output::Output::finish)?,
-            ))
+            let trial = follow::follow(plan, solver, trial, self.runtime.device(), output.as_mut(), &bar)?;
+            Ok((trial, output.map_or(Ok(Vec::new()), output::Output::finish)?))
         };
-        let done: Vec<_> = (0..trials)
-            .into_par_iter()
-            .map(follow)
-            .collect::<Result<_>>()?;
+        let done: Vec<_> = (0..trials).into_par_iter().map(follow).collect::<Result<_>>()?;
         let (trials, files): (Vec<_>, Vec<Vec<PathBuf>>) = done.into_iter().unzip();
         Ok((Run::of(plan, solver, trials), files.concat()))
     }

@@ -87,28 +87,16 @@ fn mean(ratios: impl ExactSizeIterator<Item = Ratio>) -> Option<Measured> {
     ratios.for_each(|ratio| tally.push(ratio));
     let measured = tally.measure(Unit::Share)?;
     let value = measured.value;
-    Some(if is_alone || value == 0.0 {
-        Measured {
-            value,
-            low: value,
-            high: value,
-        }
-    } else {
-        measured
-    })
+    Some(if is_alone || value == 0.0 { Measured { value, low: value, high: value } } else { measured })
 }
 
 impl Run {
     pub(super) fn of(plan: &Plan, solver: &Solver, mut trials: Vec<Trial>) -> Self {
         let seconds = |part: usize, count: usize| {
-            trials.iter().map(|trial| trial.seconds[part]).sum::<f64>()
-                / (trials.len() * count) as f64
+            trials.iter().map(|trial| trial.seconds[part]).sum::<f64>() / (trials.len() * count) as f64
         };
         let point = |(at, &(seen, _)): (usize, &(usize, f64))| {
-            Some((
-                seen,
-                mean(trials.iter().map(|trial| (trial.gamma[at].1, 1.0)))?,
-            ))
+            Some((seen, mean(trials.iter().map(|trial| (trial.gamma[at].1, 1.0)))?))
         };
         let recoveries = || trials.iter().flat_map(|trial| &trial.recoveries);
         let (changes, delays) = (recoveries().count(), recoveries().flatten().copied());
@@ -129,16 +117,10 @@ impl Run {
             recovery: (changes > 0).then(|| Recovery {
                 changes,
                 missed: changes - recovered,
-                mean: (recovered > 0)
-                    .then(|| delays.clone().sum::<usize>() as f64 / recovered as f64),
+                mean: (recovered > 0).then(|| delays.clone().sum::<usize>() as f64 / recovered as f64),
                 longest: delays.max(),
             }),
-            gamma: trials[0]
-                .gamma
-                .iter()
-                .enumerate()
-                .filter_map(point)
-                .collect(),
+            gamma: trials[0].gamma.iter().enumerate().filter_map(point).collect(),
             history: trials.swap_remove(0).history,
         }
     }

@@ -7,16 +7,8 @@ use crate::io::{self, Array, RowWriter};
 
 const ARRAY_FILES: [&str; 7] = ["npz", "mat", "h5", "hdf5", "safetensors", "csv", "npy"];
 
-const QUANTITIES: [&str; 8] = [
-    "window_end",
-    "gamma",
-    "power",
-    "subspace",
-    "covariance",
-    "eigenvalues",
-    "dominant",
-    "angles_deg",
-];
+const QUANTITIES: [&str; 8] =
+    ["window_end", "gamma", "power", "subspace", "covariance", "eigenvalues", "dominant", "angles_deg"];
 
 pub(crate) enum Destination {
     /// An npy file for each quantity, written as the estimates come, beside the report.
@@ -28,11 +20,7 @@ pub(crate) enum Destination {
 impl Destination {
     /// A name with the extension of an array file is a file. Refuses a place that cannot be written.
     pub fn new(path: PathBuf) -> Result<Self> {
-        let extension = path
-            .extension()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .to_lowercase();
+        let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         if !ARRAY_FILES.contains(&&*extension) {
             return io::check_writable(&path.join("track.json")).map(|()| Self::Folder(path));
         }
@@ -54,9 +42,7 @@ impl Destination {
     /// The array files that a single run may replace.
     pub fn files(&self) -> Vec<PathBuf> {
         match self {
-            Self::Folder(folder) => QUANTITIES
-                .map(|name| folder.join(format!("{name}.npy")))
-                .to_vec(),
+            Self::Folder(folder) => QUANTITIES.map(|name| folder.join(format!("{name}.npy"))).to_vec(),
             Self::File(path) => vec![path.clone()],
         }
     }
@@ -66,11 +52,7 @@ impl Destination {
             Self::Folder(path) => Store::Streamed(path.join(subfolder), Vec::new()),
             Self::File(path) => Store::Gathered(path.clone(), Vec::new()),
         };
-        Output {
-            store,
-            rows,
-            constants: Vec::new(),
-        }
+        Output { store, rows, constants: Vec::new() }
     }
 }
 
@@ -92,9 +74,7 @@ pub(super) struct Output {
 fn stack(rows: &[Row], at: usize) -> Result<Array> {
     let first = &rows[0][at].1;
     let shape = [&[rows.len()], first.shape()].concat();
-    let values = rows
-        .iter()
-        .flat_map(|row| (0..first.len()).map(move |i| row[at].1.get(i)));
+    let values = rows.iter().flat_map(|row| (0..first.len()).map(move |i| row[at].1.get(i)));
     if first.is_complex() {
         Array::new(shape, values.collect::<Vec<_>>())
     } else {
@@ -108,24 +88,15 @@ impl Output {
         match &mut self.store {
             Store::Streamed(folder, writers) => {
                 for (name, _) in &row[writers.len()..] {
-                    writers.push(RowWriter::create(
-                        folder.join(format!("{name}.npy")),
-                        self.rows,
-                    )?);
+                    writers.push(RowWriter::create(folder.join(format!("{name}.npy")), self.rows)?);
                 }
-                writers
-                    .iter_mut()
-                    .zip(&row)
-                    .try_for_each(|(writer, (_, array))| writer.push(array))
+                writers.iter_mut().zip(&row).try_for_each(|(writer, (_, array))| writer.push(array))
             }
             Store::Gathered(_, rows) => {
                 if rows.is_empty() {
                     // The rows, their stack, and the bytes of the file.
                     let entries: usize = row.iter().map(|(_, array)| array.len() + 8).sum();
-                    let task = format!(
-                        "one file of {} estimates (a folder as --out needs none)",
-                        self.rows
-                    );
+                    let task = format!("one file of {} estimates (a folder as --out needs none)", self.rows);
                     io::check_memory(64.0 * entries as f64 * self.rows as f64, &task)?;
                 }
                 rows.push(row);
@@ -144,15 +115,9 @@ impl Output {
         let mut arrays = self.constants;
         match self.store {
             Store::Streamed(folder, writers) => {
-                let mut files = writers
-                    .into_iter()
-                    .map(RowWriter::finish)
-                    .collect::<Result<Vec<_>>>()?;
+                let mut files = writers.into_iter().map(RowWriter::finish).collect::<Result<Vec<_>>>()?;
                 for (name, array) in &arrays {
-                    files.extend(io::write_arrays(
-                        &folder.join(format!("{name}.npy")),
-                        &[(name, array)],
-                    )?);
+                    files.extend(io::write_arrays(&folder.join(format!("{name}.npy")), &[(name, array)])?);
                 }
                 Ok(files)
             }

@@ -21,9 +21,8 @@ impl Frame {
         // Splitting the sample anew for each question is cheap, and keeping wide rows is not.
         let sample = || rows(body, delimiter).take(SAMPLE_ROWS);
         let full_width = sample().last().map_or(0, |row| row.filled().count());
-        let mut heading_rows = (sample().enumerate())
-            .take_while(|(index, row)| is_heading(row, *index, full_width))
-            .count();
+        let mut heading_rows =
+            (sample().enumerate()).take_while(|(index, row)| is_heading(row, *index, full_width)).count();
         let mut rest = sample().skip(heading_rows);
         if let (Some(first), Some(second)) = (rest.next(), rest.next()) {
             heading_rows += usize::from(numbers_the_columns(&first, &second));
@@ -48,17 +47,9 @@ impl Frame {
         let first_column = margin + usize::from(labelled);
         let paired = heading.is_some_and(|heading| {
             let title = |column| heading.cell(first_column + column).to_lowercase();
-            matches!(
-                (&*title(0), &*title(1)),
-                ("re", "im") | ("real", "imag" | "imaginary")
-            )
+            matches!((&*title(0), &*title(1)), ("re", "im") | ("real", "imag" | "imaginary"))
         });
-        Self {
-            heading_rows,
-            first_column,
-            labelled,
-            paired,
-        }
+        Self { heading_rows, first_column, labelled, paired }
     }
 }
 
@@ -69,8 +60,7 @@ fn is_heading(row: &Row, index: usize, full_width: usize) -> bool {
     let first = row.filled().next().unwrap_or_default();
     // Under the heading of a single column, `about 1.5` is a spoilt value.
     let is_decimal = |word: &str| word.contains(['.', ',']) && number(word).is_some();
-    if full_width == 1 && index > 0 && row.filled().flat_map(str::split_whitespace).any(is_decimal)
-    {
+    if full_width == 1 && index > 0 && row.filled().flat_map(str::split_whitespace).any(is_decimal) {
         return false;
     }
     let title = is_words(first) && row.filled().count() != full_width;
@@ -79,13 +69,8 @@ fn is_heading(row: &Row, index: usize, full_width: usize) -> bool {
 
 /// pandas heads unnamed columns 0, 1, 2 and so on, behind an empty cell if it wrote an index.
 fn numbers_the_columns(first: &Row, second: &Row) -> bool {
-    let counts = first
-        .filled()
-        .enumerate()
-        .all(|(i, cell)| cell == i.to_string());
+    let counts = first.filled().enumerate().all(|(i, cell)| cell == i.to_string());
     let over_index = first.cell(0).is_empty() && !second.cell(0).is_empty();
-    let over_floats = second
-        .cells()
-        .all(|cell| cell.contains(['.', ',', 'e', 'j']));
+    let over_floats = second.cells().all(|cell| cell.contains(['.', ',', 'e', 'j']));
     counts && (over_index || first.width > 2 && over_floats)
 }

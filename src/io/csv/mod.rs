@@ -59,20 +59,12 @@ pub(super) fn to_files(path: &Path, arrays: &[(&str, &Array)]) -> Vec<(PathBuf, 
             to_text(array)
         } else {
             // `W` and `w` would be one file on macOS and Windows.
-            let same = |file: &Path| {
-                files
-                    .iter()
-                    .any(|other| other.0.as_os_str().eq_ignore_ascii_case(file))
-            };
+            let same = |file: &Path| files.iter().any(|other| other.0.as_os_str().eq_ignore_ascii_case(file));
             let mut file = path.with_extension(format!("{name}.csv"));
             if same(&file) {
                 file = path.with_extension(format!("{name}.{}.csv", files.len()));
             }
-            let file_name = file
-                .file_name()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .replace('"', "\"\"");
+            let file_name = file.file_name().unwrap_or_default().to_string_lossy().replace('"', "\"\"");
             files.push((file, to_text(array).into_bytes()));
             // The `./` also stops a spreadsheet from taking a name for a formula.
             format!("\"./{file_name}\"\n")
@@ -92,11 +84,7 @@ pub(super) fn to_text(array: &Array) -> String {
     }
     let width: usize = array.shape().iter().skip(1).product();
     for i in 0..array.len() {
-        let sign = if array.get(i).im.is_sign_negative() {
-            '-'
-        } else {
-            '+'
-        };
+        let sign = if array.get(i).im.is_sign_negative() { '-' } else { '+' };
         let written = match array.values() {
             Values::Bool(v) => write!(text, "{}", u8::from(v[i])),
             Values::F32(v) => write!(text, "{:?}", v[i]),

@@ -16,19 +16,12 @@ pub(super) struct Number {
 
 /// A cell without the spaces and quotes around it.
 pub(super) fn trim(cell: &str) -> &str {
-    cell.trim_matches(|c: char| {
-        c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}')
-    })
+    cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}'))
 }
 
 /// Reads `1.5`, `1,5`, `1D-3`, `TRUE`, `1+2i`, `1 - 2j`, `(1+2j)`, `-i` and their like.
 pub(super) fn parse(cell: &str) -> Option<Number> {
-    let number = |re, im, complex| {
-        Some(Number {
-            value: Complex64::new(re, im),
-            complex,
-        })
-    };
+    let number = |re, im, complex| Some(Number { value: Complex64::new(re, im), complex });
     if let Ok(re) = cell.parse() {
         return number(re, 0.0, false);
     }
@@ -38,22 +31,12 @@ pub(super) fn parse(cell: &str) -> Option<Number> {
             cell = cell.replace(from, to).into();
         }
     }
-    if let Some(truth) = ["false", "true"]
-        .iter()
-        .position(|word| cell.eq_ignore_ascii_case(word))
-    {
+    if let Some(truth) = ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)) {
         return number(truth as f64, 0.0, false);
     }
     // Accountants write -5 as (5), so brackets are accepted around complex numbers alone.
-    let inner = cell
-        .strip_prefix('(')
-        .and_then(|rest| rest.strip_suffix(')'))
-        .unwrap_or(&cell)
-        .trim();
-    let Some(body) = inner
-        .strip_suffix("im")
-        .or_else(|| inner.strip_suffix(['i', 'j', 'I', 'J']))
-    else {
+    let inner = cell.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).unwrap_or(&cell).trim();
+    let Some(body) = inner.strip_suffix("im").or_else(|| inner.strip_suffix(['i', 'j', 'I', 'J'])) else {
         return number(cell.parse().ok()?, 0.0, false);
     };
     let body = body.strip_suffix('*').unwrap_or(body);
@@ -76,8 +59,8 @@ pub(super) fn parse(cell: &str) -> Option<Number> {
 
 /// How spreadsheets and statistics packages write a missing value, in lower case.
 const MISSING: [&str; 14] = [
-    "na", "n/a", "null", "none", "missing", "<na>", "#n/a", "#nv", "#div/0!", "#value!", "#num!",
-    "#ref!", "#name?", "#null!",
+    "na", "n/a", "null", "none", "missing", "<na>", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!",
+    "#name?", "#null!",
 ];
 
 pub(super) fn is_missing(cell: &str) -> bool {
@@ -87,10 +70,7 @@ pub(super) fn is_missing(cell: &str) -> bool {
 /// Whether a cell is words, as opposed to a number, a mistyped number or a missing one.
 pub(super) fn is_words(cell: &str) -> bool {
     let starts_as_number = cell.starts_with(|c: char| c.is_ascii_digit() || "+-.(".contains(c));
-    let letters = cell
-        .chars()
-        .filter(|c| c.is_alphabetic() && !"eEij".contains(*c))
-        .count();
+    let letters = cell.chars().filter(|c| c.is_alphabetic() && !"eEij".contains(*c)).count();
     cell.contains(char::is_alphabetic)
         && (!starts_as_number || letters >= 3)
         && !is_missing(cell)
@@ -99,11 +79,7 @@ pub(super) fn is_words(cell: &str) -> bool {
 
 /// A cell short and plain enough to quote in a message.
 pub(super) fn shown(cell: &str) -> String {
-    let cut = if cell.chars().nth(40).is_some() {
-        "…"
-    } else {
-        ""
-    };
+    let cut = if cell.chars().nth(40).is_some() { "…" } else { "" };
     printable(&cell.chars().take(40).collect::<String>()) + cut
 }
 
@@ -138,15 +114,9 @@ mod tests {
             ("-2e-1j", 0.0, -0.2),
             ("3-i", 3.0, -1.0),
         ] {
-            assert_eq!(
-                parse(cell).map(|n| n.value),
-                Some(Complex64::new(re, im)),
-                "{cell}"
-            );
+            assert_eq!(parse(cell).map(|n| n.value), Some(Complex64::new(re, im)), "{cell}");
         }
-        for cell in [
-            "", "i", "(5)", "1 2", "1+2", "1.234,5", "5%", "2i+1", "1+2i+3i", "Phi", "é+i",
-        ] {
+        for cell in ["", "i", "(5)", "1 2", "1+2", "1.234,5", "5%", "2i+1", "1+2i+3i", "Phi", "é+i"] {
             assert_eq!(parse(cell), None, "{cell}");
         }
     }

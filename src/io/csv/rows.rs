@@ -20,11 +20,7 @@ pub(super) struct Source {
 
 impl Source {
     pub(super) fn new(text: &str) -> Result<Self> {
-        let mut source = Self {
-            body: String::with_capacity(text.len() + 1),
-            delimiter: None,
-            shape: None,
-        };
+        let mut source = Self { body: String::with_capacity(text.len() + 1), delimiter: None, shape: None };
         for (index, line) in text.lines().enumerate() {
             let bare = line.trim_start_matches([' ', '"']);
             let first_cell = bare.split([',', ';', '\t', '"']).next().unwrap_or_default();
@@ -32,13 +28,8 @@ impl Source {
                 source.delimiter = Some(delimiter).filter(u8::is_ascii);
             } else if let Some(lengths) = bare.strip_prefix("# shape:") {
                 let lengths = lengths.split([' ', ',', ';', '\t', '"', 'x', '(', ')', '[', ']']);
-                let shape: Result<_, _> =
-                    lengths.filter(|s| !s.is_empty()).map(str::parse).collect();
-                ensure!(
-                    shape.is_ok(),
-                    "line {}: `# shape:` must be followed by whole numbers",
-                    index + 1
-                );
+                let shape: Result<_, _> = lengths.filter(|s| !s.is_empty()).map(str::parse).collect();
+                ensure!(shape.is_ok(), "line {}: `# shape:` must be followed by whole numbers", index + 1);
                 source.shape = shape.ok();
             } else if !line.trim_start().starts_with(['#', '%']) || is_missing(first_cell) {
                 source.body += line;
@@ -77,10 +68,7 @@ impl Row {
 
     pub(super) fn is_labelled(&self) -> bool {
         self.filled().next().is_some_and(is_words)
-            && self
-                .filled()
-                .nth(1)
-                .is_some_and(|cell| number(cell).is_some())
+            && self.filled().nth(1).is_some_and(|cell| number(cell).is_some())
     }
 }
 
@@ -97,49 +85,28 @@ pub(super) fn rows(body: &str, delimiter: u8) -> impl Iterator<Item = Row> {
         Box::new(std::iter::from_fn(move || {
             let mut record = StringRecord::new();
             // Valid UTF-8 in memory, read with any number of cells to a row, cannot fail.
-            reader
-                .read_record(&mut record)
-                .ok()?
-                .then(|| (reader.position().line() - 1, record))
+            reader.read_record(&mut record).ok()?.then(|| (reader.position().line() - 1, record))
         }))
     };
     records.filter_map(|(line, record)| {
         let width = (0..record.len()).rfind(|&i| !trim(&record[i]).is_empty())? + 1;
-        Some(Row {
-            line,
-            record,
-            width,
-        })
+        Some(Row { line, record, width })
     })
 }
 
 /// The delimiter that makes the most rows numeric.
 pub(super) fn find_delimiter(body: &str) -> Result<u8> {
-    let present = || {
-        DELIMITERS
-            .into_iter()
-            .filter(|&d| body.as_bytes().contains(&d))
-    };
+    let present = || DELIMITERS.into_iter().filter(|&d| body.as_bytes().contains(&d));
     let score = |delimiter: u8| {
         let sample = rows(body, delimiter).take(SAMPLE_ROWS);
         sample.fold((0, 0), |(whole, cells), row| {
-            (
-                whole + usize::from(row.is_numeric()),
-                cells + row.cells().filter_map(number).count(),
-            )
+            (whole + usize::from(row.is_numeric()), cells + row.cells().filter_map(number).count())
         })
     };
     // Without its delimiter a table is one column, which must be able to win as well.
-    let absent = DELIMITERS[..4]
-        .iter()
-        .copied()
-        .find(|d| !body.as_bytes().contains(d));
+    let absent = DELIMITERS[..4].iter().copied().find(|d| !body.as_bytes().contains(d));
     let candidates: Vec<u8> = present().chain(absent).collect();
-    let best = candidates
-        .into_iter()
-        .rev()
-        .max_by_key(|&d| score(d))
-        .unwrap_or(b',');
+    let best = candidates.into_iter().rev().max_by_key(|&d| score(d)).unwrap_or(b',');
     if best == b',' && body.contains(',') && !body.contains(['.', ';']) {
         return commas_or_decimals(body);
     }
@@ -159,8 +126,8 @@ fn commas_or_decimals(body: &str) -> Result<u8> {
         }
         if row.width == 2 {
             let long = fraction.len() > 1;
-            decimal |= whole == "-0"
-                || long && fraction.starts_with('0') && fraction.as_bytes()[1].is_ascii_digit();
+            decimal |=
+                whole == "-0" || long && fraction.starts_with('0') && fraction.as_bytes()[1].is_ascii_digit();
             if long && !fraction.ends_with('0') {
                 doubtful.get_or_insert((row.line, format!("{whole},{fraction}")));
             }

@@ -12,11 +12,7 @@ use crate::{Error, Result};
 
 pub(super) fn parse(text: &str) -> Result<Array> {
     check_room(2.0 * text.len() as f64, "reading the table")?;
-    let Source {
-        body,
-        delimiter,
-        shape,
-    } = Source::new(text)?;
+    let Source { body, delimiter, shape } = Source::new(text)?;
     // Splitting a row takes up to a word for each of its bytes, and the buffers grow by doubling.
     check_array_room(body.lines().map(str::len).max().unwrap_or(0), 16)?;
     let delimiter = delimiter.map_or_else(|| find_delimiter(&body), Ok)?;
@@ -88,10 +84,7 @@ impl Table {
     }
 
     fn add_cell(&mut self, line: u64, cell: &str) -> Result<()> {
-        ensure!(
-            !cell.is_empty(),
-            "the cell is empty; fill it in, with 0 if that is its value"
-        );
+        ensure!(!cell.is_empty(), "the cell is empty; fill it in, with 0 if that is its value");
         let Some(found) = number(cell) else {
             let digits_and_marks =
                 |c: char| c.is_ascii_digit() || c.is_whitespace() || "+-.,'\u{2019}".contains(c);
@@ -102,10 +95,7 @@ impl Table {
                 }
                 _ => "write numbers like 1.5, -2e-3 or 1+2i, and start any other line with #",
             };
-            return Err(Error::input(format!(
-                "`{}` is not a number; {fix}",
-                shown(cell)
-            )));
+            return Err(Error::input(format!("`{}` is not a number; {fix}", shown(cell))));
         };
         if cell.contains('.') {
             self.marks[0].get_or_insert(line);
@@ -152,27 +142,18 @@ impl Table {
         let rows = self.re.len() / width.max(1);
         check_array_room(self.re.len(), 8)?;
         let table = if self.frame.paired && width == 2 && self.im.is_empty() {
-            let pairs = self
-                .re
-                .as_chunks()
-                .0
-                .iter()
-                .map(|&[re, im]| Complex64::new(re, im));
+            let pairs = self.re.as_chunks().0.iter().map(|&[re, im]| Complex64::new(re, im));
             Array::new([rows, 1], pairs.collect::<Vec<_>>())
         } else if self.im.is_empty() {
             Array::new([rows, width], self.re)
         } else {
-            let values = self
-                .re
-                .iter()
-                .zip(&self.im)
-                .map(|(&re, &im)| Complex64::new(re, im));
+            let values = self.re.iter().zip(&self.im).map(|(&re, &im)| Complex64::new(re, im));
             Array::new([rows, width], values.collect::<Vec<_>>())
         }?;
         match shape {
-            Some(shape) => table
-                .reshape(shape)
-                .map_err(|e| Error::input(format!("{e}; correct the `# shape:` line"))),
+            Some(shape) => {
+                table.reshape(shape).map_err(|e| Error::input(format!("{e}; correct the `# shape:` line")))
+            }
             None => Ok(table),
         }
     }

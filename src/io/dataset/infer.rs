@@ -56,9 +56,8 @@ impl Shapes<'_> {
                 layout.lengths(y.shape(), "").is_some(),
                 "`--layout {layout}` has too few letters for {y}; give one for each axis"
             );
-            let reading = self
-                .read_as(&layout)
-                .map_err(|e| e.context(format!("with `--layout {layout}`")))?;
+            let reading =
+                self.read_as(&layout).map_err(|e| e.context(format!("with `--layout {layout}`")))?;
             return self.check_truth(&reading).map(|()| reading);
         }
         let mut layouts = Layout::usual(y.shape().len());
@@ -66,13 +65,9 @@ impl Shapes<'_> {
             // MATLAB turns [T, L, 1] into [T, L] when it saves one of our files again.
             layouts.retain(|layout| matches!(layout.letters(), "TLM" | "LM" | "TL" | "L"));
         }
-        ensure!(
-            !layouts.is_empty(),
-            "{y} has more than three axes; reshape it to T×L×M"
-        );
+        ensure!(!layouts.is_empty(), "{y} has more than three axes; reshape it to T×L×M");
 
-        let attempts: Vec<Result<Reading>> =
-            layouts.iter().map(|layout| self.read_as(layout)).collect();
+        let attempts: Vec<Result<Reading>> = layouts.iter().map(|layout| self.read_as(layout)).collect();
         if attempts.iter().all(Result::is_err) {
             return Err(self.no_reading(attempts));
         }
@@ -89,25 +84,15 @@ impl Shapes<'_> {
         let position = |reading: &Reading| reading.layout.letters().find('L');
         // proxfold's names promise proxfold's order, except that MATLAB's order is as likely there.
         let documented = y.own_name
-            && (first.layout.letters() == Layout::OWN
-                || first.columns <= first.devices.max(MANY_COLUMNS))
+            && (first.layout.letters() == Layout::OWN || first.columns <= first.devices.max(MANY_COLUMNS))
             && self.matrix.is_none_or(|matrix| matrix.own_name)
             && matches!(first.layout.letters(), "TLM" | "LM")
-            && (!y.from_matlab
-                || readings
-                    .iter()
-                    .all(|other| position(other) == position(first)));
+            && (!y.from_matlab || readings.iter().all(|other| position(other) == position(first)));
         if y.marked || documented || readings[1..].iter().all(alike) {
             return Ok(readings.swap_remove(0));
         }
-        let choices: Vec<String> = readings
-            .iter()
-            .map(|r| r.layout.explain(y.shape()))
-            .collect();
-        Err(Error::input(format!(
-            "{y} can be read in more than one way; add {}",
-            choices.join(", or ")
-        )))
+        let choices: Vec<String> = readings.iter().map(|r| r.layout.explain(y.shape())).collect();
+        Err(Error::input(format!("{y} can be read in more than one way; add {}", choices.join(", or "))))
     }
 
     /// Drops the readings that the model, the covariances or the true support speak against.
@@ -116,18 +101,12 @@ impl Shapes<'_> {
             prefer(readings, |reading| reading.columns == known.columns);
         }
         if let Some(covariances) = self.covariances {
-            prefer(readings, |r| {
-                super::side::covariance_layout(covariances, r).is_some()
-            });
+            prefer(readings, |r| super::side::covariance_layout(covariances, r).is_some());
         }
         if let Some(joint) = self.truth.and_then(|truth| shares_support(&truth.array))
-            && readings
-                .iter()
-                .all(|reading| matches!(reading.layout.letters(), "LM" | "LT"))
+            && readings.iter().all(|reading| matches!(reading.layout.letters(), "LM" | "LT"))
         {
-            prefer(readings, |reading| {
-                (reading.layout.letters() == "LM") == joint
-            });
+            prefer(readings, |reading| (reading.layout.letters() == "LM") == joint);
         }
     }
 
@@ -194,21 +173,11 @@ impl Shapes<'_> {
         let Some(truth) = self.truth else {
             return Ok(());
         };
-        let Reading {
-            layout,
-            samples,
-            devices,
-            columns,
-            ..
-        } = reading;
+        let Reading { layout, samples, devices, columns, .. } = reading;
         let own = [*samples, *devices, *columns];
-        let expected = Layout::new(Layout::OWN)
-            .lengths(&own, layout.letters())
-            .unwrap_or_default();
+        let expected = Layout::new(Layout::OWN).lengths(&own, layout.letters()).unwrap_or_default();
         ensure!(
-            layout
-                .lengths(truth.shape(), Layout::OWN)
-                .is_some_and(|lengths| lengths == own),
+            layout.lengths(truth.shape(), Layout::OWN).is_some_and(|lengths| lengths == own),
             "the truth {truth} should be {expected:?} to go with {} and N = {devices} unknowns; \
              reorder it, name another array with `--truth`, or pass `--truth none`",
             self.measurements
@@ -230,11 +199,7 @@ fn shares_support(truth: &Array) -> Option<bool> {
     let &[rows, columns] = truth.shape() else {
         return None;
     };
-    let filled = |row: usize| {
-        (0..columns)
-            .filter(|c| truth.get(row * columns + c) != 0.0.into())
-            .count()
-    };
+    let filled = |row: usize| (0..columns).filter(|c| truth.get(row * columns + c) != 0.0.into()).count();
     let counts: Vec<usize> = (0..rows).map(filled).filter(|&count| count > 0).collect();
     let fill = counts.iter().sum::<usize>() as f64 / (counts.len() * columns) as f64;
     match fill {

@@ -67,10 +67,7 @@ const HEADING: &str = "Your own arrays";
 impl DataFiles {
     /// One file that holds the arrays under their usual names.
     pub fn new(file: impl Into<PathBuf>) -> Self {
-        Self {
-            file: Some(file.into()),
-            ..Self::default()
-        }
+        Self { file: Some(file.into()), ..Self::default() }
     }
 
     /// Whether nothing at all is given.
@@ -130,25 +127,15 @@ impl Dataset {
         let noise_var = side::noise_var(sources.noise_var()?, reading.samples)?;
         if reading.layout.letters() != Layout::OWN {
             let arrays = [Some(&measurements), matrix.as_ref(), truth.as_ref()];
-            let largest = arrays
-                .iter()
-                .flatten()
-                .map(|found| found.array.bytes())
-                .max();
+            let largest = arrays.iter().flatten().map(|found| found.array.bytes()).max();
             check_room(largest.unwrap_or(0) as f64, "reordering the arrays")?;
         }
         Ok(Self {
             name: measurements.file,
-            matrix: matrix
-                .map(|found| reading.matrix(found.array))
-                .transpose()?,
+            matrix: matrix.map(|found| reading.matrix(found.array)).transpose()?,
             measurements: reading.layout.convert(measurements.array, Layout::OWN)?,
-            truth: truth
-                .map(|found| reading.layout.convert(found.array, Layout::OWN))
-                .transpose()?,
-            covariances: covariances
-                .map(|found| side::covariances(found, &reading))
-                .transpose()?,
+            truth: truth.map(|found| reading.layout.convert(found.array, Layout::OWN)).transpose()?,
+            covariances: covariances.map(|found| side::covariances(found, &reading)).transpose()?,
             noise_var,
             alphabet,
             probabilities,

@@ -21,11 +21,7 @@ fn non_negative(found: &Found) -> Result<Vec<f64>> {
     check_vector(found)?;
     let check = |i| {
         let value = found.array.get(i);
-        let shown = if value.im == 0.0 {
-            value.re.to_string()
-        } else {
-            value.to_string()
-        };
+        let shown = if value.im == 0.0 { value.re.to_string() } else { value.to_string() };
         ensure!(
             value.im == 0.0 && value.re >= 0.0,
             "{found} holds {shown}; it must be real and not negative (and not in dB)"
@@ -66,10 +62,7 @@ pub(super) fn prior(
             "{found} needs one entry for each of the {symbols} symbols of {alphabet}"
         );
         let sum: f64 = values.iter().sum();
-        ensure!(
-            (sum - 1.0).abs() <= 10.0 * TOLERANCE,
-            "{found} sums to {sum}; it must sum to 1"
-        );
+        ensure!((sum - 1.0).abs() <= 10.0 * TOLERANCE, "{found} sums to {sum}; it must sum to 1");
         // Leave alone what is right to rounding, so that our own files read back exactly.
         let scale = if (sum - 1.0).abs() < 1e-12 { 1.0 } else { sum };
         Ok(values.iter().map(|value| value / scale).collect())
@@ -97,7 +90,9 @@ pub(super) fn covariances(found: Found, reading: &Reading) -> Result<Array> {
     let (n, m, label) = (reading.devices, reading.columns, found.to_string());
     let fix = "name another array with `--covariances`, or pass `--covariances none`";
     let layout = covariance_layout(&found, reading).ok_or_else(|| {
-        Error::input(format!("the covariances {label} should be [{n}, {m}, {m}], [{m}, {m}, {n}] or [{m}, {m}]; {fix}"))
+        Error::input(format!(
+            "the covariances {label} should be [{n}, {m}, {m}], [{m}, {m}, {n}] or [{m}, {m}]; {fix}"
+        ))
     })?;
     let stack = layout.convert(found.array, "NIJ")?;
     for device in 0..stack.shape()[0] {

@@ -13,20 +13,11 @@ use crate::{Error, Result};
 /// The part that an array plays: its option and its usual names, proxfold's own first.
 struct Role(&'static str, &'static [&'static str]);
 
-const MATRIX: Role = Role(
-    "--matrix",
-    &["S", "A", "Phi", "D", "H", "pilots", "matrix", "dictionary"],
-);
-const MEASUREMENTS: Role = Role(
-    "--measurements",
-    &["Y", "measurements", "observations", "b"],
-);
+const MATRIX: Role = Role("--matrix", &["S", "A", "Phi", "D", "H", "pilots", "matrix", "dictionary"]);
+const MEASUREMENTS: Role = Role("--measurements", &["Y", "measurements", "observations", "b"]);
 const TRUTH: Role = Role("--truth", &["X", "truth", "X_true", "Xtrue"]);
 const COVARIANCES: Role = Role("--covariances", &["R", "covariances"]);
-const NOISE_VAR: Role = Role(
-    "--noise-var",
-    &["noise_var", "noise_variance", "noiseVar", "sigma2"],
-);
+const NOISE_VAR: Role = Role("--noise-var", &["noise_var", "noise_variance", "noiseVar", "sigma2"]);
 const ALPHABET: Role = Role("--alphabet", &["alphabet"]);
 const PROBABILITIES: Role = Role("--probabilities", &["probabilities"]);
 
@@ -53,15 +44,8 @@ impl Found {
             marked,
             from_matlab: file.format().starts_with("MAT"),
         };
-        ensure!(
-            !found.array.is_empty(),
-            "{found} is empty; fill it or name another array with `{}`",
-            role.0
-        );
-        found
-            .array
-            .check_finite(name)
-            .map_err(|e| e.in_file(file.path()))?;
+        ensure!(!found.array.is_empty(), "{found} is empty; fill it or name another array with `{}`", role.0);
+        found.array.check_finite(name).map_err(|e| e.in_file(file.path()))?;
         Ok(found)
     }
 
@@ -69,14 +53,7 @@ impl Found {
     fn inline(array: Array, role: &Role) -> Result<Self> {
         array.check_finite(role.0)?;
         let (name, file) = (role.0.to_owned(), String::new());
-        Ok(Self {
-            array,
-            name,
-            file,
-            own_name: false,
-            marked: false,
-            from_matlab: false,
-        })
+        Ok(Self { array, name, file, own_name: false, marked: false, from_matlab: false })
     }
 
     pub(super) fn shape(&self) -> &[usize] {
@@ -99,15 +76,8 @@ fn is_marked(file: &ArrayFile) -> Result<bool> {
         return Ok(false);
     }
     let (mark, path) = (file.read(FORMAT_NAME)?, file.path().display());
-    let version = if mark.len() == 1 {
-        mark.get(0).re
-    } else {
-        f64::NAN
-    };
-    ensure!(
-        version >= 1.0,
-        "{path}: `{FORMAT_NAME}` is not a version number; remove it"
-    );
+    let version = if mark.len() == 1 { mark.get(0).re } else { f64::NAN };
+    ensure!(version >= 1.0, "{path}: `{FORMAT_NAME}` is not a version number; remove it");
     ensure!(
         version <= f64::from(FORMAT_VERSION),
         "{path}: the file has format version {version}, and this proxfold reads up to \
@@ -135,18 +105,13 @@ impl<'a> Sources<'a> {
             (Some(path), _) => path.to_str().map_or((path.clone(), None), split_spec),
             (None, Some(spec)) => split_spec(spec),
             (None, None) => {
-                let message =
-                    "there are no measurements; give a data file or `--measurements FILE:NAME`";
+                let message = "there are no measurements; give a data file or `--measurements FILE:NAME`";
                 return Err(Error::input(message));
             }
         };
         let main = ArrayFile::open(&path)?;
         is_marked(&main)?;
-        Ok(Self {
-            files,
-            main,
-            main_name,
-        })
+        Ok(Self { files, main, main_name })
     }
 
     pub(super) fn measurements(&self) -> Result<Found> {
@@ -155,11 +120,7 @@ impl<'a> Sources<'a> {
             return self.given(spec, &MEASUREMENTS);
         }
         let name = main.choose(self.main_name.as_deref(), usual, flag)?;
-        let called = |role: &Role| {
-            role.1
-                .iter()
-                .any(|usual| leaf(&name).eq_ignore_ascii_case(usual))
-        };
+        let called = |role: &Role| role.1.iter().any(|usual| leaf(&name).eq_ignore_ascii_case(usual));
         // The only array of a file is not its measurements if its name says otherwise.
         if self.main_name.is_none() && !is_nameless(main) && (called(&MATRIX) || called(&TRUTH)) {
             return Err(main.lacks(usual, flag));
@@ -237,8 +198,7 @@ impl<'a> Sources<'a> {
         let (path, name) = split_spec(spec);
         let is_name = name.is_none()
             && !Path::new(spec).is_file()
-            && (!spec.contains(['.', '/', '\\'])
-                || self.main.find(&[spec], |_| true, role.0)?.is_some());
+            && (!spec.contains(['.', '/', '\\']) || self.main.find(&[spec], |_| true, role.0)?.is_some());
         let other;
         let (file, name) = if is_name {
             (&self.main, Some(spec))

@@ -9,10 +9,7 @@ use hdf5_pure::{Dataset, Error, FormatError};
 const PREFIX: usize = 8;
 
 pub(super) fn is_needed(dataset: &Dataset) -> bool {
-    matches!(
-        dataset.layout(),
-        Err(Error::Format(FormatError::InvalidLayoutVersion(1 | 2)))
-    )
+    matches!(dataset.layout(), Err(Error::Format(FormatError::InvalidLayoutVersion(1 | 2))))
 }
 
 /// Rewrites every old layout message.
@@ -29,24 +26,8 @@ pub(super) fn upgrade_layouts(bytes: &mut [u8]) {
 
 /// The new body of the message that starts `bytes`, if an old layout message does.
 fn upgraded(bytes: &[u8]) -> Option<Vec<u8>> {
-    let &[
-        8,
-        0,
-        low,
-        high,
-        0 | 1,
-        0,
-        0,
-        0,
-        1 | 2,
-        axes @ 1..=33,
-        class,
-        0,
-        0,
-        0,
-        0,
-        0,
-    ] = bytes.first_chunk()?
+    let &[8, 0, low, high, 0 | 1, 0, 0, 0, 1 | 2, axes @ 1..=33, class, 0, 0, 0, 0, 0] =
+        bytes.first_chunk()?
     else {
         return None;
     };
@@ -79,37 +60,11 @@ fn each_storage_class_is_rewritten_as_the_specification_lays_it_out() {
     let (address, lengths) = (&[7; 8][..], &[3, 0, 0, 0, 2, 0, 0, 0][..]);
     let new = |class: u8, fields: &[&[u8]]| {
         let fields = fields.concat();
-        let start = [
-            8,
-            0,
-            8 + fields.len() as u8,
-            0,
-            1,
-            0,
-            0,
-            0,
-            2,
-            2,
-            class,
-            0,
-            0,
-            0,
-            0,
-            0,
-        ];
+        let start = [8, 0, 8 + fields.len() as u8, 0, 1, 0, 0, 0, 2, 2, class, 0, 0, 0, 0, 0];
         upgraded(&[&start[..], &fields].concat())
     };
-    assert_eq!(
-        new(0, &[lengths, &[2, 0, 0, 0, 9, 9, 0, 0]]),
-        Some(vec![3, 0, 2, 0, 9, 9])
-    );
-    assert_eq!(
-        new(1, &[address, lengths]),
-        Some([&[3, 1], address, &6_u64.to_le_bytes()].concat())
-    );
-    assert_eq!(
-        new(2, &[address, lengths]),
-        Some([&[3, 2, 2], address, lengths].concat())
-    );
+    assert_eq!(new(0, &[lengths, &[2, 0, 0, 0, 9, 9, 0, 0]]), Some(vec![3, 0, 2, 0, 9, 9]));
+    assert_eq!(new(1, &[address, lengths]), Some([&[3, 1], address, &6_u64.to_le_bytes()].concat()));
+    assert_eq!(new(2, &[address, lengths]), Some([&[3, 2, 2], address, lengths].concat()));
     assert_eq!(new(1, &[address, lengths, address]), None);
 }

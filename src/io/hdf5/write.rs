@@ -14,25 +14,20 @@ pub(in crate::io) fn to_bytes(arrays: &[(&str, &Array)]) -> Result<Vec<u8>> {
         let mut file = FileBuilder::new();
         for (name, array) in arrays {
             let mut datatype = match part_type(array) {
-                Element::Bool => EnumTypeBuilder::with_base(make_i8_type())
-                    .value("FALSE", 0)
-                    .value("TRUE", 1)
-                    .build()?,
+                Element::Bool => {
+                    EnumTypeBuilder::with_base(make_i8_type()).value("FALSE", 0).value("TRUE", 1).build()?
+                }
                 Element::F32 => make_f32_type(),
                 _ => make_f64_type(),
             };
             if array.is_complex() {
-                datatype = CompoundTypeBuilder::new()
-                    .field("r", datatype.clone())
-                    .field("i", datatype)
-                    .build()?;
+                datatype =
+                    CompoundTypeBuilder::new().field("r", datatype.clone()).field("i", datatype).build()?;
             }
             let mut raw = Vec::new();
             encode(array, Part::Interleaved, &mut raw);
             let shape: Vec<u64> = array.shape().iter().map(|&length| length as u64).collect();
-            file.create_dataset(name)
-                .with_raw_data(datatype, raw, array.len() as u64)
-                .with_shape(&shape);
+            file.create_dataset(name).with_raw_data(datatype, raw, array.len() as u64).with_shape(&shape);
         }
         Ok(file.finish()?)
     };

@@ -40,8 +40,7 @@ pub(super) struct Sparse {
 
 impl Sparse {
     pub(super) fn zeros(shape: &[usize], logical: bool, complex: bool) -> Result<Self> {
-        let shape =
-            <[usize; 2]>::try_from(shape).map_err(|_| damaged("a sparse array is not a matrix"))?;
+        let shape = <[usize; 2]>::try_from(shape).map_err(|_| damaged("a sparse array is not a matrix"))?;
         let count = entry_count(&shape)?;
         check_array_room(count, if complex { 16 } else { 8 })?;
         let values = match (logical, complex) {

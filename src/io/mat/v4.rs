@@ -34,15 +34,9 @@ impl Header {
         let words = bytes.get(..HEADER_BYTES)?.as_chunks::<4>().0;
         // The first word is below 2000 in the file's own byte order.
         let big_endian = u32::from_le_bytes(words[0]) >= 2000;
-        let word = if big_endian {
-            u32::from_be_bytes
-        } else {
-            u32::from_le_bytes
-        };
-        let [code, rows, columns, complex, name_bytes] =
-            std::array::from_fn(|i| word(words[i]) as usize);
-        let plausible =
-            code < 2000 && code % 1000 < 100 && complex <= 1 && (1..=4096).contains(&name_bytes);
+        let word = if big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+        let [code, rows, columns, complex, name_bytes] = std::array::from_fn(|i| word(words[i]) as usize);
+        let plausible = code < 2000 && code % 1000 < 100 && complex <= 1 && (1..=4096).contains(&name_bytes);
         plausible.then_some(Self {
             big_endian,
             element: *[F64, F32, I32, I16, U16, U8].get(code / 10 % 10)?,
@@ -60,10 +54,7 @@ impl Header {
 
     fn read_full(&self, mut data: &[u8]) -> Result<Array> {
         let count = self.shape[0] * self.shape[1];
-        check_array_room(
-            count,
-            self.element.loaded_size() * (1 + usize::from(self.complex)),
-        )?;
+        check_array_room(count, self.element.loaded_size() * (1 + usize::from(self.complex)))?;
         let mut part = || self.element.decode(&mut data, count, self.big_endian);
         let (re, im) = (part()?, self.complex.then(part).transpose()?);
         Array::from_column_major(&self.shape, assemble(self.element, re, im))
@@ -81,10 +72,7 @@ impl Header {
         Ok(Item::numeric(name, &shape, dtype, move |_| {
             let mut matrix = Sparse::zeros(&shape, false, width == 4)?;
             for line in 0..lines - 1 {
-                let (row, column) = (
-                    as_index(cell(line, 0) - 1.0)?,
-                    as_index(cell(line, 1) - 1.0)?,
-                );
+                let (row, column) = (as_index(cell(line, 0) - 1.0)?, as_index(cell(line, 1) - 1.0)?);
                 let im = if width == 4 { cell(line, 3) } else { 0.0 };
                 matrix.add(row, column, Complex64::new(cell(line, 2), im))?;
             }
@@ -105,10 +93,7 @@ pub(in crate::io) fn list(bytes: &[u8]) -> Result<Vec<Item>> {
         let header = Header::parse(&bytes[at..])
             .ok_or_else(|| damaged(format!("there is no variable at byte {at}")))?;
         let rest = &bytes[at + HEADER_BYTES..];
-        check_claim(
-            header.data_bytes().saturating_add(header.name_bytes as u64),
-            rest.len() as u64,
-        )?;
+        check_claim(header.data_bytes().saturating_add(header.name_bytes as u64), rest.len() as u64)?;
         let name = String::from_utf8_lossy(&rest[..header.name_bytes]);
         let name = name.trim_end_matches('\0');
         let start = at + HEADER_BYTES + header.name_bytes;

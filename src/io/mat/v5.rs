@@ -49,10 +49,7 @@ const MAX_FIELD_LIST_BYTES: usize = 1 << 20;
 const MAX_STRUCT_FIELDS: usize = 10_000;
 
 pub(in crate::io) fn matches(bytes: &[u8]) -> bool {
-    matches!(
-        bytes.get(124..HEADER_BYTES),
-        Some(b"\0\x01IM" | b"\x01\0MI")
-    )
+    matches!(bytes.get(124..HEADER_BYTES), Some(b"\0\x01IM" | b"\x01\0MI"))
 }
 
 /// Where a top-level variable lies in the file.
@@ -99,10 +96,7 @@ struct Header {
 
 impl Header {
     fn element(&self) -> Option<Element> {
-        let class = CODES
-            .iter()
-            .find(|codes| codes.2 == self.class)
-            .map(|codes| codes.0);
+        let class = CODES.iter().find(|codes| codes.2 == self.class).map(|codes| codes.0);
         let class = class.or((self.class == SPARSE).then_some(Element::F64))?;
         Some(if self.logical { Element::Bool } else { class })
     }
@@ -112,36 +106,22 @@ impl<'a> Stream<'a> {
     fn new(file: &'a [u8], variable: Variable) -> Self {
         let bytes = &file[variable.start..variable.end];
         let (source, end): (Box<dyn Read>, _) = if variable.compressed {
-            (
-                Box::new(ZlibDecoder::new(bytes)),
-                bytes.len() as u64 * MAX_DEFLATE_RATIO,
-            )
+            (Box::new(ZlibDecoder::new(bytes)), bytes.len() as u64 * MAX_DEFLATE_RATIO)
         } else {
             (Box::new(bytes), bytes.len() as u64)
         };
-        Self {
-            source,
-            big_endian: variable.big_endian,
-            position: 0,
-            end,
-        }
+        Self { source, big_endian: variable.big_endian, position: 0, end }
     }
 
     fn word(&mut self) -> Result<u32> {
         let mut bytes = [0; 4];
         self.read_exact(&mut bytes).map_err(unreadable)?;
-        Ok(if self.big_endian {
-            u32::from_be_bytes(bytes)
-        } else {
-            u32::from_le_bytes(bytes)
-        })
+        Ok(if self.big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) })
     }
 
     fn skip_to(&mut self, position: u64) -> Result<()> {
         let gap = position.saturating_sub(self.position);
-        io::copy(&mut self.take(gap), &mut io::sink())
-            .map(drop)
-            .map_err(unreadable)
+        io::copy(&mut self.take(gap), &mut io::sink()).map(drop).map_err(unreadable)
     }
 
     fn tag(&mut self) -> Result<Tag> {
@@ -149,18 +129,12 @@ impl<'a> Stream<'a> {
         let first = self.word()?;
         // An element of up to four bytes shares its first word between length and type.
         let (code, bytes, padded) = match first >> 16 {
-            0 => self
-                .word()
-                .map(|bytes| (first, bytes, u64::from(bytes).next_multiple_of(8)))?,
+            0 => self.word().map(|bytes| (first, bytes, u64::from(bytes).next_multiple_of(8)))?,
             bytes @ 1..=4 => (first & 0xffff, bytes, 4),
             _ => return Err(damaged("an element has no valid tag")),
         };
         check_claim(bytes.into(), self.end - self.position)?;
-        Ok(Tag {
-            code,
-            bytes: bytes as usize,
-            next: self.position + padded,
-        })
+        Ok(Tag { code, bytes: bytes as usize, next: self.position + padded })
     }
 
     /// The next element's numbers, of which there may be `most`.
@@ -178,9 +152,7 @@ impl<'a> Stream<'a> {
 
     fn indices(&mut self) -> Result<Vec<usize>> {
         let values = self.numbers(MAX_AXES)?;
-        (0..values.len())
-            .map(|i| as_index(values.get(i).re))
-            .collect()
+        (0..values.len()).map(|i| as_index(values.get(i).re)).collect()
     }
 
     fn label(&mut self, most: usize) -> Result<Vec<u8>> {
@@ -197,25 +169,15 @@ impl<'a> Stream<'a> {
     fn enter(&mut self) -> Result<Option<Header>> {
         let tag = self.tag()?;
         if tag.code != MATRIX {
-            return Err(damaged(format!(
-                "element type {} stands where an array should",
-                tag.code
-            )));
+            return Err(damaged(format!("element type {} stands where an array should", tag.code)));
         }
         self.end = self.position + tag.bytes as u64;
         if tag.bytes == 0 {
             return Ok(None);
         }
-        let flags = *self
-            .indices()?
-            .first()
-            .ok_or_else(|| damaged("an array has no class"))? as u32;
+        let flags = *self.indices()?.first().ok_or_else(|| damaged("an array has no class"))? as u32;
         let class = flags & 0xff;
-        let shape = if class == OPAQUE {
-            Vec::new()
-        } else {
-            self.indices()?
-        };
+        let shape = if class == OPAQUE { Vec::new() } else { self.indices()? };
         entry_count(&shape)?;
         Ok(Some(Header {
             class,
@@ -230,16 +192,10 @@ impl<'a> Stream<'a> {
         let count = entry_count(&header.shape)?;
         // MATLAB stores doubles in the narrowest type that holds them, so a byte each at least.
         check_claim(count as u64, self.end.saturating_sub(self.position))?;
-        check_array_room(
-            count,
-            class.loaded_size() * (1 + usize::from(header.complex)),
-        )?;
+        check_array_room(count, class.loaded_size() * (1 + usize::from(header.complex)))?;
         let mut part = || match self.numbers(count)? {
             values if values.len() == count => Ok(values),
-            _ => Err(damaged(format!(
-                "there are too few values for shape {:?}",
-                header.shape
-            ))),
+            _ => Err(damaged(format!("there are too few values for shape {:?}", header.shape))),
         };
         let (re, im) = (part()?, header.complex.then(part).transpose()?);
         Array::from_column_major(&header.shape, assemble(class, re, im))
@@ -291,10 +247,7 @@ fn load(file: &[u8], variable: Variable, offset: u64, class: Element) -> Result<
     }?;
     if variable.compressed {
         // The decompressor compares its checksum on reaching the end.
-        check_memory(
-            2.0 * end.saturating_sub(stream.position) as f64,
-            "inflating the rest",
-        )?;
+        check_memory(2.0 * end.saturating_sub(stream.position) as f64, "inflating the rest")?;
         stream.skip_to(end + 8)?;
         if stream.position == end + 8 {
             return Err(damaged("more data follows than the header declares"));
@@ -328,9 +281,7 @@ impl Listing {
             (Some(class), code) => {
                 let storage = if code == SPARSE { "sparse " } else { "" };
                 let dtype = format!("{storage}{}", class.name(header.complex));
-                Item::numeric(name, &header.shape, dtype, move |file| {
-                    load(file, variable, offset, class)
-                })
+                Item::numeric(name, &header.shape, dtype, move |file| load(file, variable, offset, class))
             }
             (_, STRUCT) => match self.add_fields(stream, variable, header, name, depth) {
                 Ok(()) => return Ok(()),
@@ -353,10 +304,7 @@ impl Listing {
         name: &str,
         depth: usize,
     ) -> Result<()> {
-        ensure!(
-            depth < MAX_DEPTH,
-            "structs nest more than {MAX_DEPTH} deep; save the array on its own"
-        );
+        ensure!(depth < MAX_DEPTH, "structs nest more than {MAX_DEPTH} deep; save the array on its own");
         let end = stream.end;
         if depth == 0 {
             check_memory(2.0 * (self.inflated + end) as f64, "reading the struct")?;
@@ -395,47 +343,24 @@ impl Listing {
 }
 
 fn empty_matrix() -> Header {
-    Header {
-        class: CODES[0].2,
-        complex: false,
-        logical: false,
-        shape: vec![0, 0],
-        name: String::new(),
-    }
+    Header { class: CODES[0].2, complex: false, logical: false, shape: vec![0, 0], name: String::new() }
 }
 
 pub(in crate::io) fn list(file: &[u8]) -> Result<Vec<Item>> {
     let big_endian = file[HEADER_BYTES - 1] == b'I';
     let (mut listing, mut at) = (Listing::default(), HEADER_BYTES);
     // Some writers pad the end of the file with a few zeros.
-    while file
-        .get(at..)
-        .is_some_and(|rest| rest.len() >= 8 || rest.iter().any(|&byte| byte != 0))
-    {
-        let rest = Variable {
-            start: at,
-            end: file.len(),
-            compressed: false,
-            big_endian,
-        };
+    while file.get(at..).is_some_and(|rest| rest.len() >= 8 || rest.iter().any(|&byte| byte != 0)) {
+        let rest = Variable { start: at, end: file.len(), compressed: false, big_endian };
         let tag = Stream::new(file, rest).tag()?;
         let (compressed, end) = (tag.code == COMPRESSED, file.len().min(at + 8 + tag.bytes));
-        let variable = Variable {
-            start: if compressed { at + 8 } else { at },
-            end,
-            compressed,
-            big_endian,
-        };
+        let variable = Variable { start: if compressed { at + 8 } else { at }, end, compressed, big_endian };
         let mut stream = Stream::new(file, variable);
         // A variable without a name is MATLAB's private store for objects and functions.
         if let Some(header) = stream.enter()?.filter(|header| !header.name.is_empty()) {
             listing.add(&mut stream, variable, 0, &header, &header.name, 0)?;
         }
-        at = if compressed {
-            end
-        } else {
-            at + tag.next as usize
-        };
+        at = if compressed { end } else { at + tag.next as usize };
     }
     Ok(listing.items)
 }

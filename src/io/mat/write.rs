@@ -17,31 +17,16 @@ pub(in crate::io) fn to_bytes(arrays: &[(&str, &Array)]) -> Result<Vec<u8>> {
     out.extend(b"\0\x01IM");
     for (name, array) in arrays {
         let part = part_type(array);
-        let stored = if part == Element::Bool {
-            Element::U8
-        } else {
-            part
-        };
-        let parts: &[Part] = if array.is_complex() {
-            &[Part::Real, Part::Imaginary]
-        } else {
-            &[Part::Real]
-        };
+        let stored = if part == Element::Bool { Element::U8 } else { part };
+        let parts: &[Part] = if array.is_complex() { &[Part::Real, Part::Imaginary] } else { &[Part::Real] };
         ensure!(
             array.len() * parts.len() * stored.size() <= MAX_VARIABLE_BYTES
-                && array
-                    .shape()
-                    .iter()
-                    .all(|&length| length <= MAX_VARIABLE_BYTES),
+                && array.shape().iter().all(|&length| length <= MAX_VARIABLE_BYTES),
             "`{name}` is larger than the 2 GB that a MAT variable can hold; write .h5 or .npz"
         );
         let (code, mut flags) = codes(stored);
         flags |= if array.is_complex() { COMPLEX_FLAG } else { 0 };
-        flags |= if part == Element::Bool {
-            LOGICAL_FLAG
-        } else {
-            0
-        };
+        flags |= if part == Element::Bool { LOGICAL_FLAG } else { 0 };
         let shape = match *array.shape() {
             [] => vec![1, 1],
             [length] => vec![1, length],
@@ -49,9 +34,7 @@ pub(in crate::io) fn to_bytes(arrays: &[(&str, &Array)]) -> Result<Vec<u8>> {
         };
         let column_major = array.permute(&(0..array.shape().len()).rev().collect::<Vec<_>>());
         element(&mut out, MATRIX, |out| {
-            element(out, codes(Element::U32).0, |out| {
-                out.extend(u64::from(flags).to_le_bytes())
-            });
+            element(out, codes(Element::U32).0, |out| out.extend(u64::from(flags).to_le_bytes()));
             element(out, codes(Element::I32).0, |out| {
                 out.extend(shape.iter().flat_map(|&n| (n as u32).to_le_bytes()))
             });
@@ -66,10 +49,7 @@ pub(in crate::io) fn to_bytes(arrays: &[(&str, &Array)]) -> Result<Vec<u8>> {
 
 /// A number type's codes as a stored element and as a class.
 fn codes(element: Element) -> (u32, u32) {
-    let codes = CODES
-        .iter()
-        .find(|codes| codes.0 == element)
-        .expect("MAT has every type we write");
+    let codes = CODES.iter().find(|codes| codes.0 == element).expect("MAT has every type we write");
     (codes.1, codes.2)
 }
 

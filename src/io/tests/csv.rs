@@ -39,21 +39,14 @@ fn every_form_gives_the_clean_table() {
 fn encodings() {
     let text = "Größe\r\n1.5\r\n";
     let utf16 = |mark: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
-        mark.encode_utf16()
-            .chain(text.encode_utf16())
-            .flat_map(unit)
-            .collect()
+        mark.encode_utf16().chain(text.encode_utf16()).flat_map(unit).collect()
     };
     for bytes in [
         utf16("\u{feff}", u16::to_le_bytes),
         utf16("\u{feff}", u16::to_be_bytes),
         utf16("", u16::to_le_bytes),
         utf16("", u16::to_be_bytes),
-        "\u{feff}"
-            .chars()
-            .chain(text.chars())
-            .flat_map(|c| u32::from(c).to_le_bytes())
-            .collect(),
+        "\u{feff}".chars().chain(text.chars()).flat_map(|c| u32::from(c).to_le_bytes()).collect(),
         b"Gr\xc3\xb6\xdfe\r\n1.5\r\n".to_vec(),
         b"Gr\xf6\xdfe\r\n1.5\r\n".to_vec(),
     ] {
@@ -67,13 +60,9 @@ fn encodings() {
 #[test]
 fn complex_tables() {
     let values = vec![Complex64::new(3.0, 0.0), Complex64::new(1.0, -2.5)];
-    for text in [
-        "3\n1-2.5i",
-        " (3+0j)\n (1-2.5j)\n",
-        "3 + 0i\n1 - 2.5i\n",
-        "3;\n1-2,5i;\n",
-        "Re,Im\n3,0\n1,-2.5\n",
-    ] {
+    for text in
+        ["3\n1-2.5i", " (3+0j)\n (1-2.5j)\n", "3 + 0i\n1 - 2.5i\n", "3;\n1-2,5i;\n", "Re,Im\n3,0\n1,-2.5\n"]
+    {
         assert_eq!(table(text), Array::new([2, 1], values.clone()), "{text:?}");
     }
     assert_eq!(table(" (3+0j)  (1-2.5j)\n"), Array::new([1, 2], values));
@@ -81,16 +70,10 @@ fn complex_tables() {
 
 #[test]
 fn one_comma_to_a_line() {
-    assert_eq!(
-        table("1,2\n3,4\n"),
-        Array::new([2, 2], vec![1.0, 2.0, 3.0, 4.0])
-    );
+    assert_eq!(table("1,2\n3,4\n"), Array::new([2, 2], vec![1.0, 2.0, 3.0, 4.0]));
     assert_eq!(table("1,25\n-0,5\n"), Array::new([2, 1], vec![1.25, -0.5]));
     assert_refused(table("1,25\n3,5\n"), &["line 1", "sep=;"]);
-    assert_eq!(
-        table("sep=;\n1,25\n3,5\n"),
-        Array::new([2, 1], vec![1.25, 3.5])
-    );
+    assert_eq!(table("sep=;\n1,25\n3,5\n"), Array::new([2, 1], vec![1.25, 3.5]));
     assert_eq!(table("sep=,\n1,25\n3,5\n").unwrap().shape(), [2, 2]);
 }
 

@@ -34,12 +34,7 @@ fn read_all(name: &str, bytes: &[u8]) -> Vec<(String, Array)> {
     // A changed length can make a sparse matrix honestly huge, which only costs time.
     let small = |shape: &[usize]| shape.iter().map(|&n| n as f64).product::<f64>() < 1e6;
     (file.entries().iter().filter(|entry| small(&entry.shape)))
-        .filter_map(|entry| {
-            Some((
-                entry.name.clone(),
-                file.read(&entry.name).map_err(check).ok()?,
-            ))
-        })
+        .filter_map(|entry| Some((entry.name.clone(), file.read(&entry.name).map_err(check).ok()?)))
         .collect()
 }
 
@@ -86,10 +81,7 @@ fn mutated_files_are_read_or_refused() {
 
 #[test]
 fn any_changed_byte_of_a_container_is_caught() {
-    let container = Container {
-        metadata: serde_json::json!({"kind": "model"}),
-        arrays: every_kind(),
-    };
+    let container = Container { metadata: serde_json::json!({"kind": "model"}), arrays: every_kind() };
     let mut bytes = container.to_bytes().unwrap();
     for at in 0..bytes.len() {
         bytes[at] ^= 1;
@@ -100,10 +92,7 @@ fn any_changed_byte_of_a_container_is_caught() {
 }
 
 fn replaced(bytes: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
-    let at = bytes
-        .windows(old.len())
-        .position(|window| window == old)
-        .unwrap();
+    let at = bytes.windows(old.len()).position(|window| window == old).unwrap();
     [&bytes[..at], new, &bytes[at + new.len()..]].concat()
 }
 
@@ -111,10 +100,7 @@ fn replaced(bytes: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
 fn headers_that_claim_more_than_the_file_holds() {
     let array = counting(&[2, 3]);
     let huge = |bytes: &[u8]| replaced(bytes, b"(2, 3)", b"(99999, 99999)}");
-    assert_refused(
-        open_bytes("a.npy", huge(&npy::to_bytes(&array))),
-        &["claims 79998400008 bytes"],
-    );
+    assert_refused(open_bytes("a.npy", huge(&npy::to_bytes(&array))), &["claims 79998400008 bytes"]);
 
     let archive = huge(&npz::to_bytes(&[("a", &array), ("b", &array)]).unwrap());
     let file = open_bytes("a.npz", archive).unwrap();
@@ -127,25 +113,17 @@ fn headers_that_claim_more_than_the_file_holds() {
 
     let v4 = [0, 1 << 30, 1 << 30, 0, 2].map(u32::to_le_bytes).concat();
     assert_refused(open_bytes("a.mat", [&v4[..], b"a\0"].concat()), &["claims"]);
-    assert_refused(
-        open_bytes("a.safetensors", b"\xff\xff\xff\x7f\0\0\0\0{}"),
-        &["claims"],
-    );
+    assert_refused(open_bytes("a.safetensors", b"\xff\xff\xff\x7f\0\0\0\0{}"), &["claims"]);
 }
 
 #[test]
 fn a_compressed_variable_cannot_claim_more_than_deflate_can_give() {
     let plain = mat::write::to_bytes(&[("a", &counting(&[2, 3]))]).unwrap();
     let mut packer = ZlibEncoder::new(Vec::new(), Compression::fast());
-    packer
-        .write_all(&[&plain[128..132], &u32::MAX.to_le_bytes(), &plain[136..]].concat())
-        .unwrap();
+    packer.write_all(&[&plain[128..132], &u32::MAX.to_le_bytes(), &plain[136..]].concat()).unwrap();
     let packed = packer.finish().unwrap();
     let tag = [15, packed.len() as u32].map(u32::to_le_bytes).concat();
-    assert_refused(
-        open_bytes("a.mat", [&plain[..128], &tag, &packed].concat()),
-        &["claims"],
-    );
+    assert_refused(open_bytes("a.mat", [&plain[..128], &tag, &packed].concat()), &["claims"]);
 }
 
 #[test]
@@ -160,15 +138,8 @@ fn a_sparse_matrix_too_large_to_fill_in_is_refused() {
 fn checksums_of_compressed_data_are_compared() {
     let mut bytes = std::fs::read(fixture("v7.mat")).unwrap();
     *bytes.last_mut().unwrap() ^= 1;
-    assert!(
-        read_all("v7.mat", &bytes)
-            .iter()
-            .all(|entry| entry.0 != "runs(2).Y")
-    );
+    assert!(read_all("v7.mat", &bytes).iter().all(|entry| entry.0 != "runs(2).Y"));
     let archive = npz::to_bytes(&[("a", &Array::scalar(1.5))]).unwrap();
     let archive = replaced(&archive, &1.5_f64.to_le_bytes(), &2.5_f64.to_le_bytes());
-    assert_refused(
-        open_bytes("a.npz", archive).unwrap().read("a"),
-        &["damaged"],
-    );
+    assert_refused(open_bytes("a.npz", archive).unwrap().read("a"), &["damaged"]);
 }

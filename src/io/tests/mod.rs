@@ -18,9 +18,7 @@ use crate::error::ErrorKind;
 /// The crate's root, also when `fuzz/` builds these tests.
 fn root() -> &'static Path {
     let mut folders = Path::new(env!("CARGO_MANIFEST_DIR")).ancestors();
-    folders
-        .find(|folder| folder.join("src/io").is_dir())
-        .unwrap()
+    folders.find(|folder| folder.join("src/io").is_dir()).unwrap()
 }
 
 fn fixture(name: &str) -> PathBuf {
@@ -33,9 +31,7 @@ fn open_bytes(name: &str, bytes: impl Into<Vec<u8>>) -> Result<ArrayFile> {
 
 /// 0, 1, 2, ... in C order.
 fn counting(shape: &[usize]) -> Array {
-    let values: Vec<f64> = (0..shape.iter().product())
-        .map(|k: usize| k as f64)
-        .collect();
+    let values: Vec<f64> = (0..shape.iter().product()).map(|k: usize| k as f64).collect();
     Array::new(shape, values).unwrap()
 }
 
@@ -44,29 +40,10 @@ fn every_kind() -> Vec<(String, Array)> {
     let all = || (0..24_u8).map(f32::from);
     let cube = |values: super::Values| Array::new([2, 3, 4], values).unwrap();
     let arrays = [
-        (
-            "mask",
-            cube(all().map(|k| k > 0.0).collect::<Vec<_>>().into()),
-        ),
+        ("mask", cube(all().map(|k| k > 0.0).collect::<Vec<_>>().into())),
         ("single", cube(all().collect::<Vec<_>>().into())),
-        (
-            "wide",
-            cube(
-                all()
-                    .map(|k| Complex64::new(k.into(), (-2.0 * k).into()))
-                    .collect::<Vec<_>>()
-                    .into(),
-            ),
-        ),
-        (
-            "narrow",
-            cube(
-                all()
-                    .map(|k| Complex32::new(k, -2.0 * k))
-                    .collect::<Vec<_>>()
-                    .into(),
-            ),
-        ),
+        ("wide", cube(all().map(|k| Complex64::new(k.into(), (-2.0 * k).into())).collect::<Vec<_>>().into())),
+        ("narrow", cube(all().map(|k| Complex32::new(k, -2.0 * k)).collect::<Vec<_>>().into())),
         ("double", counting(&[2, 3])),
         ("empty", counting(&[0, 3])),
     ];
@@ -74,10 +51,7 @@ fn every_kind() -> Vec<(String, Array)> {
 }
 
 fn borrowed(arrays: &[(String, Array)]) -> Vec<(&str, &Array)> {
-    arrays
-        .iter()
-        .map(|(name, array)| (name.as_str(), array))
-        .collect()
+    arrays.iter().map(|(name, array)| (name.as_str(), array)).collect()
 }
 
 fn entries(array: &Array) -> Vec<Complex64> {
@@ -109,10 +83,7 @@ fn permute_moves_each_entry_where_its_index_says() {
 #[test]
 fn arrays_check_their_size_and_name_a_bad_entry() {
     assert_refused(Array::new([2, 2], vec![1.0]), &["needs 4 values"]);
-    assert_refused(
-        Array::new([0, usize::MAX, 2], Vec::<f64>::new()),
-        &["larger"],
-    );
+    assert_refused(Array::new([0, usize::MAX, 2], Vec::<f64>::new()), &["larger"]);
     let array = Array::new([2, 3], vec![0.0, 0.0, 0.0, 0.0, 0.0, f64::NAN]).unwrap();
     assert_refused(array.check_finite("Y"), &["`Y` is NaN", "[1, 2]"]);
 }

@@ -20,10 +20,7 @@ fn every_format_reads_back_and_repeats_its_bytes() {
         let file = ArrayFile::open(&path).unwrap();
         for (name, array) in &arrays {
             let back = file.read(name).unwrap();
-            assert_eq!(
-                (back.shape(), entries(&back)),
-                (array.shape(), entries(array))
-            );
+            assert_eq!((back.shape(), entries(&back)), (array.shape(), entries(array)));
             assert!(extension == "csv" || back == *array, "{extension}: {name}");
         }
     }
@@ -37,17 +34,11 @@ fn single_arrays_keep_every_bit() {
     for name in ["x.npy", "x.csv"] {
         let path = folder.path().join(name);
         let mark = (crate::io::FORMAT_NAME, &Array::scalar(1.0));
-        assert_eq!(
-            write_arrays(&path, &[("X", &array), mark]).unwrap(),
-            std::slice::from_ref(&path)
-        );
+        assert_eq!(write_arrays(&path, &[("X", &array), mark]).unwrap(), std::slice::from_ref(&path));
         assert_eq!(ArrayFile::open(&path).unwrap().read("x").unwrap(), array);
     }
     let two = [("X", &array), ("Y", &array)];
-    assert_refused(
-        write_arrays(&folder.path().join("x.npy"), &two),
-        &["one array", ".npz"],
-    );
+    assert_refused(write_arrays(&folder.path().join("x.npy"), &two), &["one array", ".npz"]);
 }
 
 #[test]
@@ -55,33 +46,22 @@ fn names_are_made_fit_for_matlab() {
     let (folder, array) = (tempfile::tempdir().unwrap(), counting(&[1, 2]));
     let path = folder.path().join("a.mat");
     write_arrays(&path, &[("0.step", &array)]).unwrap();
-    assert_eq!(
-        ArrayFile::open(&path).unwrap().read("x0_step").unwrap(),
-        array
-    );
-    assert_refused(
-        write_arrays(&path, &[("a.b", &array), ("a_b", &array)]),
-        &["`a_b`"],
-    );
+    assert_eq!(ArrayFile::open(&path).unwrap().read("x0_step").unwrap(), array);
+    assert_refused(write_arrays(&path, &[("a.b", &array), ("a_b", &array)]), &["`a_b`"]);
 }
 
 #[test]
 fn a_container_round_trips_and_is_told_from_plain_safetensors() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("model");
-    let container = Container {
-        metadata: json!({"z": 0.1, "a": ["\"é\"", u64::MAX]}),
-        arrays: every_kind(),
-    };
+    let container =
+        Container { metadata: json!({"z": 0.1, "a": ["\"é\"", u64::MAX]}), arrays: every_kind() };
     container.write(&path).unwrap();
     assert!(Container::is_container(&path));
     assert_eq!(Container::read(&path).unwrap(), container);
     for name in ["types.safetensors", "cube.npy"] {
         assert!(!Container::is_container(&fixture(name)));
-        assert_refused(
-            Container::read(&fixture(name)),
-            &[name, "not a proxfold model"],
-        );
+        assert_refused(Container::read(&fixture(name)), &[name, "not a proxfold model"]);
     }
 }
 
@@ -112,10 +92,7 @@ fn links_and_permissions_survive() {
     fs::set_permissions(at("target"), fs::Permissions::from_mode(0o640)).unwrap();
     write_atomic(&at("link"), b"second").unwrap();
     assert!(at("link").is_symlink());
-    assert_eq!(
-        (fs::read(at("target")).unwrap(), mode("target")),
-        (b"second".into(), 0o640)
-    );
+    assert_eq!((fs::read(at("target")).unwrap(), mode("target")), (b"second".into(), 0o640));
 }
 
 #[cfg(target_os = "linux")]

@@ -109,18 +109,13 @@ impl Plan {
 
         // By rows: the gradient of the layer's output, and what is known of that of its input.
         let (mut after, mut before) = (vec![0.0; devices * lines], vec![0.0; devices * lines]);
-        for row in tape.rows[tape.entries(layers.len())]
-            .iter()
-            .map(|&row| row as usize)
-        {
+        for row in tape.rows[tape.entries(layers.len())].iter().map(|&row| row as usize) {
             (0..lines).for_each(|line| after[row * lines + line] = output[line * devices + row]);
         }
         let every_pilot: Vec<u32> = (0..length as u32).collect();
         let (mut moved, mut spread, mut residual) = (Vec::new(), Vec::new(), Vec::new());
         let mut gradients = vec![[0.0; 4]; layers.len()];
-        for (layer, &[step, threshold, concavity, momentum]) in
-            layers.iter().enumerate().skip(first).rev()
-        {
+        for (layer, &[step, threshold, concavity, momentum]) in layers.iter().enumerate().skip(first).rev() {
             let entries = tape.entries(layer + 1);
             let (rows, inputs) = (&tape.rows[entries.clone()], &tape.rows[tape.entries(layer)]);
             let kept = tape.values[3 * lines * entries.start..].chunks_exact(3 * lines);
@@ -140,20 +135,14 @@ impl Plan {
                     by_concavity,
                     dots::<1>(out, &kept[2 * lines..])[0],
                 ];
-                gradients[layer]
-                    .iter_mut()
-                    .zip(terms)
-                    .for_each(|(sum, term)| *sum += term);
+                gradients[layer].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
             }
             // `after` is done with, and now collects the gradient of the X before the input.
             after.fill(0.0);
             for (&row, moved) in rows.iter().zip(moved.chunks_exact(width)) {
                 let at = row as usize * lines;
-                let (input, earlier, moved) = (
-                    &mut before[at..][..lines],
-                    &mut after[at..][..lines],
-                    &moved[..lines],
-                );
+                let (input, earlier, moved) =
+                    (&mut before[at..][..lines], &mut after[at..][..lines], &moved[..lines]);
                 add_scaled(input, 1.0 + momentum, moved);
                 add_scaled(earlier, -momentum, moved);
             }
@@ -163,27 +152,15 @@ impl Plan {
                 .filter(|_| rows.len() * inputs.len() <= (rows.len() + inputs.len()) * length);
             if measurements.is_some() || (gram.is_none() && layer > first) {
                 residual.resize(length * width, 0.0);
-                self.weights.adjoint_gather(
-                    self.set,
-                    rows,
-                    &moved,
-                    &every_pilot,
-                    &mut residual,
-                    width,
-                );
+                self.weights.adjoint_gather(self.set, rows, &moved, &every_pilot, &mut residual, width);
             }
-            for (at, sum) in measurements
-                .iter_mut()
-                .flat_map(|all| all.iter_mut().enumerate())
-            {
+            for (at, sum) in measurements.iter_mut().flat_map(|all| all.iter_mut().enumerate()) {
                 *sum += step * residual[at % length * width + at / length];
             }
             if layer > first {
                 spread.resize(inputs.len() * width, 0.0);
                 match gram {
-                    Some(gram) => {
-                        gram.adjoint_gather(self.set, rows, &moved, inputs, &mut spread, width)
-                    }
+                    Some(gram) => gram.adjoint_gather(self.set, rows, &moved, inputs, &mut spread, width),
                     None => self.sensing.adjoint_gather(
                         self.set,
                         &every_pilot,

@@ -68,11 +68,7 @@ impl Plan {
         signal.fill(0.0);
         workspace.run(
             self,
-            Request {
-                layers,
-                depths: &[layers.len()],
-                tolerance,
-            },
+            Request { layers, depths: &[layers.len()], tolerance },
             0,
             measurements,
             signal,
@@ -84,17 +80,11 @@ impl Plan {
 impl Workspace {
     /// Makes room for the plan, unless there is room already.
     fn fit(&mut self, plan: &Plan) {
-        let sizes @ [devices, length, lines, planes] = [
-            plan.devices(),
-            plan.pilot_length(),
-            plan.form.lines,
-            plan.weights.planes,
-        ];
+        let sizes @ [devices, length, lines, planes] =
+            [plan.devices(), plan.pilot_length(), plan.form.lines, plan.weights.planes];
         if self.sizes != sizes {
-            let iterate = || Iterate {
-                values: vec![0.0; devices * lines],
-                support: Vec::with_capacity(devices),
-            };
+            let iterate =
+                || Iterate { values: vec![0.0; devices * lines], support: Vec::with_capacity(devices) };
             *self = Self {
                 sizes,
                 factors: Factors::new(devices.max(length), lines * plan.group(), planes),
@@ -117,12 +107,8 @@ impl Workspace {
         self.fit(plan);
         let length = plan.pilot_length();
         self.factors.reset(measurements.len() / length);
-        (0..length).for_each(|row| {
-            self.factors
-                .push(row, |line| measurements[line * length + row])
-        });
-        plan.weights
-            .product(plan.set, &self.factors, None, &mut self.correlations);
+        (0..length).for_each(|row| self.factors.push(row, |line| measurements[line * length + row]));
+        plan.weights.product(plan.set, &self.factors, None, &mut self.correlations);
     }
 
     /// Runs the sample at `slot` of the last `correlate`. `signals`, `[depth][M, P, N]`, must be zero.
@@ -143,25 +129,14 @@ impl Workspace {
                 .for_each(|row| iterate.values[row as usize * lines..][..lines].fill(0.0));
         }
         self.groups = 0;
-        let mut outputs = request
-            .depths
-            .iter()
-            .zip(signals.chunks_exact_mut(devices * lines))
-            .peekable();
+        let mut outputs = request.depths.iter().zip(signals.chunks_exact_mut(devices * lines)).peekable();
         let (mut done, mut settled) = (0, false);
         while !settled && done < request.layers.len() {
             let coefficients = request.layers[done];
             self.find_update(plan, coefficients[3], slot, measurements);
-            plan.set.run(Shrink {
-                workspace: self,
-                plan,
-                coefficients,
-                tape: tape.as_deref_mut(),
-            });
+            plan.set.run(Shrink { workspace: self, plan, coefficients, tape: tape.as_deref_mut() });
             done += 1;
-            settled = request
-                .tolerance
-                .is_some_and(|tolerance| self.has_settled(tolerance, lines));
+            settled = request.tolerance.is_some_and(|tolerance| self.has_settled(tolerance, lines));
             while let Some((_, signal)) = outputs.next_if(|(depth, _)| **depth == done || settled) {
                 for &row in &self.current.support {
                     let values = &self.current.values[row as usize * lines..][..lines];
@@ -177,32 +152,15 @@ impl Workspace {
 
     /// U, at X or at Nesterov's extrapolated point.
     fn find_update(&mut self, plan: &Plan, momentum: f32, slot: usize, measurements: &[f32]) {
-        let Self {
-            factors,
-            current,
-            previous,
-            ..
-        } = self;
+        let Self { factors, current, previous, .. } = self;
         let (lines, length) = (plan.form.lines, plan.pilot_length());
         factors.reset(lines);
         if plan.form.nesterov {
-            let dropped = previous
-                .support
-                .iter()
-                .filter(|row| current.support.binary_search(row).is_err());
-            for row in current
-                .support
-                .iter()
-                .chain(dropped)
-                .map(|&row| row as usize)
-            {
-                let (now, before) = (
-                    &current.values[row * lines..][..lines],
-                    &previous.values[row * lines..][..lines],
-                );
-                factors.push(row, |line| {
-                    -(now[line] + momentum * (now[line] - before[line]))
-                });
+            let dropped = previous.support.iter().filter(|row| current.support.binary_search(row).is_err());
+            for row in current.support.iter().chain(dropped).map(|&row| row as usize) {
+                let (now, before) =
+                    (&current.values[row * lines..][..lines], &previous.values[row * lines..][..lines]);
+                factors.push(row, |line| -(now[line] + momentum * (now[line] - before[line])));
             }
         } else {
             for row in current.support.iter().map(|&row| row as usize) {
@@ -216,44 +174,24 @@ impl Workspace {
         } else if let Some(gram) = plan.gram_for(factors.len()) {
             gram.product(plan.set, factors, Some(correlation), &mut self.update);
         } else {
-            plan.sensing
-                .product(plan.set, factors, None, &mut self.residual);
+            plan.sensing.product(plan.set, factors, None, &mut self.residual);
             let (fitted, stride) = (&*self.residual, stride(length));
             factors.reset(lines);
             (0..length).for_each(|row| {
-                factors.push(row, |line| {
-                    measurements[line * length + row] + fitted[line * stride + row]
-                })
+                factors.push(row, |line| measurements[line * length + row] + fitted[line * stride + row])
             });
-            plan.weights
-                .product(plan.set, factors, None, &mut self.update);
+            plan.weights.product(plan.set, factors, None, &mut self.update);
         }
     }
 
     fn has_settled(&self, tolerance: f32, lines: usize) -> bool {
-        let Self {
-            current, previous, ..
-        } = self;
+        let Self { current, previous, .. } = self;
         let (mut change, mut size) = (0.0, 0.0);
-        let dropped = previous
-            .support
-            .iter()
-            .filter(|row| current.support.binary_search(row).is_err());
-        for at in current
-            .support
-            .iter()
-            .chain(dropped)
-            .map(|&row| row as usize * lines)
-        {
-            let (now, before) = (
-                &current.values[at..][..lines],
-                &previous.values[at..][..lines],
-            );
-            change += now
-                .iter()
-                .zip(before)
-                .map(|(now, before)| (now - before) * (now - before))
-                .sum::<f32>();
+        let dropped = previous.support.iter().filter(|row| current.support.binary_search(row).is_err());
+        for at in current.support.iter().chain(dropped).map(|&row| row as usize * lines) {
+            let (now, before) = (&current.values[at..][..lines], &previous.values[at..][..lines]);
+            change +=
+                now.iter().zip(before).map(|(now, before)| (now - before) * (now - before)).sum::<f32>();
             size += dots::<1>(now, now)[0];
         }
         !change.is_finite() || change < tolerance * tolerance * size
@@ -273,11 +211,7 @@ impl WithSimd for Shrink<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        if self.plan.form.groups == 1 {
-            self.run::<S, 1>(simd)
-        } else {
-            self.run::<S, 2>(simd)
-        }
+        if self.plan.form.groups == 1 { self.run::<S, 1>(simd) } else { self.run::<S, 2>(simd) }
     }
 }
 
@@ -313,12 +247,7 @@ impl Shrink<'_> {
         let [step, c_threshold, c_concavity, c_momentum] = self.coefficients;
         // Separate sums let the loop vectorise.
         let mut sums = [0.0; 16];
-        for energies in self
-            .workspace
-            .energies
-            .chunks_exact(stride(self.plan.devices()))
-            .take(GROUPS)
-        {
+        for energies in self.workspace.energies.chunks_exact(stride(self.plan.devices())).take(GROUPS) {
             for (energies, leverage) in energies.chunks(16).zip(rule.leverage.chunks(16)) {
                 for ((sum, energy), leverage) in sums.iter_mut().zip(energies).zip(leverage) {
                     *sum += energy.sqrt() * leverage;
@@ -326,30 +255,16 @@ impl Shrink<'_> {
             }
         }
         let groups = self.workspace.groups as f32;
-        let concavity = if groups > 0.0 {
-            (2.0 / (c_concavity * groups)).min(rule.concavity_cap)
-        } else {
-            0.0
-        };
-        [
-            step,
-            c_threshold * sums.iter().sum::<f32>(),
-            concavity,
-            c_momentum * groups,
-        ]
+        let concavity =
+            if groups > 0.0 { (2.0 / (c_concavity * groups)).min(rule.concavity_cap) } else { 0.0 };
+        [step, c_threshold * sums.iter().sum::<f32>(), concavity, c_momentum * groups]
     }
 
     /// Lists the rows that can be non-zero after the layer, or that must be cleared. On all others
     /// V is γU, and below the threshold.
     #[inline(always)]
     fn select<const GROUPS: usize>(&mut self, limit: f32) -> usize {
-        let Workspace {
-            energies,
-            candidates,
-            current,
-            previous,
-            ..
-        } = &mut *self.workspace;
+        let Workspace { energies, candidates, current, previous, .. } = &mut *self.workspace;
         let (first, second) = energies.split_at_mut(stride(self.plan.devices()));
         if GROUPS == 2 {
             first
@@ -361,13 +276,7 @@ impl Shrink<'_> {
             first[row as usize] = f32::NAN;
         }
         let (mut count, devices) = (0, self.plan.devices());
-        for (block, energies) in first
-            .as_chunks::<32>()
-            .0
-            .iter()
-            .take(devices.div_ceil(32))
-            .enumerate()
-        {
+        for (block, energies) in first.as_chunks::<32>().0.iter().take(devices.div_ceil(32)).enumerate() {
             let mut below = 0u32;
             for bit in 0..32 {
                 below |= u32::from(energies[bit] <= limit) << bit;
@@ -403,29 +312,12 @@ impl Shrink<'_> {
         [step, threshold, concavity, momentum]: Coefficients,
         lines: usize,
     ) {
-        let Self {
-            workspace,
-            plan,
-            mut tape,
-            ..
-        } = self;
-        let Workspace {
-            update,
-            candidates,
-            current,
-            previous: next,
-            gathered,
-            row: scratch,
-            groups,
-            ..
-        } = workspace;
+        let Self { workspace, plan, mut tape, .. } = self;
+        let Workspace { update, candidates, current, previous: next, gathered, row: scratch, groups, .. } =
+            workspace;
         let (candidates, gathered) = (&candidates[..count], &mut gathered[..count * lines]);
         // U is turned into rows first, so that the rest runs on whole vectors.
-        for (line, values) in update
-            .chunks_exact(stride(plan.devices()))
-            .take(lines)
-            .enumerate()
-        {
+        for (line, values) in update.chunks_exact(stride(plan.devices())).take(lines).enumerate() {
             for (at, &row) in candidates.iter().enumerate() {
                 gathered[at * lines + line] = values[row as usize];
             }
@@ -435,10 +327,7 @@ impl Shrink<'_> {
         *groups = 0;
         for (at, &index) in candidates.iter().enumerate() {
             let (row, update) = (index as usize * lines, &gathered[at * lines..][..lines]);
-            let (now, out) = (
-                &current.values[row..][..lines],
-                &mut next.values[row..][..lines],
-            );
+            let (now, out) = (&current.values[row..][..lines], &mut next.values[row..][..lines]);
             advance(now, out, update, [step, momentum], moved, difference);
             let energies = dots::<GROUPS>(moved, moved);
             let (mut factors, mut alive) = ([0.0; GROUPS], 0);

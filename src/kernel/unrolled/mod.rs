@@ -63,13 +63,7 @@ impl Plan {
         let weights = Panels::new(weights);
         let fits = sensing.columns().pow(2) * weights.planes <= MOST_GRAM;
         let gram = fits.then(|| weights.times(sensing, set));
-        Self {
-            set,
-            form,
-            sensing: Panels::new(sensing),
-            weights,
-            gram,
-        }
+        Self { set, form, sensing: Panels::new(sensing), weights, gram }
     }
 
     /// The plan that a matrix too large for G would get.
@@ -94,9 +88,7 @@ impl Plan {
     /// G, if multiplying `support` of its columns is cheaper than going through the residual.
     fn gram_for(&self, support: usize) -> Option<&Panels> {
         let (devices, length) = (self.devices(), self.pilot_length());
-        self.gram
-            .as_ref()
-            .filter(|_| support * devices <= (support + devices) * length)
+        self.gram.as_ref().filter(|_| support * devices <= (support + devices) * length)
     }
 }
 

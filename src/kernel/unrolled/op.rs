@@ -39,24 +39,12 @@ struct Call {
 impl Unrolled {
     /// Takes Y, `[T, M, P, L]`, and a row of [`Coefficients`] for each layer. Returns X at each
     /// depth, and the iterations that each sample took.
-    pub fn run(
-        self,
-        measurements: Tensor<4>,
-        coefficients: Tensor<2>,
-    ) -> (Vec<Tensor<4>>, Vec<u32>) {
+    pub fn run(self, measurements: Tensor<4>, coefficients: Tensor<2>) -> (Vec<Tensor<4>>, Vec<u32>) {
         let ([samples, columns, parts, _], depths) = (measurements.dims(), self.depths.len());
         let dims = [samples, depths * columns, parts, self.plan.devices()];
-        let call = Arc::new(Call {
-            run: self,
-            dims,
-            iterations: OnceLock::new(),
-        });
+        let call = Arc::new(Call { run: self, dims, iterations: OnceLock::new() });
         let all = kernel::run(call.clone(), measurements, coefficients);
-        let signals = if depths == 1 {
-            vec![all]
-        } else {
-            all.split(columns, 1)
-        };
+        let signals = if depths == 1 { vec![all] } else { all.split(columns, 1) };
         (signals, call.iterations.get().cloned().unwrap_or_default())
     }
 }
@@ -76,107 +64,56 @@ impl Drop for Recording {
 
 impl CpuOp for Call {
     fn forward(&self, measurements: &[f32], coefficients: &[f32], tracked: [bool; 2]) -> Output {
-        let Unrolled {
-            plan,
-            depths,
-            tolerance,
-            ..
-        } = &self.run;
-        let request = Request {
-            layers: coefficients.as_chunks().0,
-            depths,
-            tolerance: *tolerance,
-        };
+        let Unrolled { plan, depths, tolerance, .. } = &self.run;
+        let request = Request { layers: coefficients.as_chunks().0, depths, tolerance: *tolerance };
         let (samples, group, recording) = (self.dims[0], plan.group(), tracked.contains(&true));
-        let (input, output) = (
-            plan.form.lines * plan.pilot_length(),
-            self.dims[1..].iter().product::<usize>(),
-        );
+        let (input, output) =
+            (plan.form.lines * plan.pilot_length(), self.dims[1..].iter().product::<usize>());
 
         let mut values = vec![0.0; samples * output];
         let spare = || TAPES.with_borrow_mut(|spare| if recording { spare.pop() } else { None });
-        let mut results: Vec<(u32, Tape)> = (0..samples)
-            .map(|_| (0, spare().unwrap_or_default()))
-            .collect();
-        let groups = measurements
-            .par_chunks(group * input)
-            .zip(values.par_chunks_mut(group * output));
-        groups
-            .zip(results.par_chunks_mut(group))
-            .for_each(|((measurements, signals), results)| {
-                WORKSPACE.with_borrow_mut(|workspace| {
-                    workspace.correlate(plan, measurements);
-                    let samples = measurements
-                        .chunks_exact(input)
-                        .zip(signals.chunks_exact_mut(output));
-                    for (slot, ((measurements, signals), (iterations, tape))) in
-                        samples.zip(results).enumerate()
-                    {
-                        tape.clear();
-                        *iterations = workspace.run(
-                            plan,
-                            request,
-                            slot,
-                            measurements,
-                            signals,
-                            recording.then_some(tape),
-                        );
-                    }
-                });
+        let mut results: Vec<(u32, Tape)> = (0..samples).map(|_| (0, spare().unwrap_or_default())).collect();
+        let groups = measurements.par_chunks(group * input).zip(values.par_chunks_mut(group * output));
+        groups.zip(results.par_chunks_mut(group)).for_each(|((measurements, signals), results)| {
+            WORKSPACE.with_borrow_mut(|workspace| {
+                workspace.correlate(plan, measurements);
+                let samples = measurements.chunks_exact(input).zip(signals.chunks_exact_mut(output));
+                for (slot, ((measurements, signals), (iterations, tape))) in samples.zip(results).enumerate()
+                {
+                    tape.clear();
+                    *iterations =
+                        workspace.run(plan, request, slot, measurements, signals, recording.then_some(tape));
+                }
             });
+        });
         let (iterations, tapes) = results.into_iter().unzip();
         self.iterations.get_or_init(|| iterations);
         let pullback =
             recording.then(|| self.pullback(Recording(tapes), request.layers.to_vec(), tracked[0]));
-        Output {
-            dims: self.dims,
-            values,
-            pullback,
-        }
+        Output { dims: self.dims, values, pullback }
     }
 }
 
 impl Call {
-    fn pullback(
-        &self,
-        recording: Recording,
-        layers: Vec<Coefficients>,
-        by_measurements: bool,
-    ) -> Pullback {
+    fn pullback(&self, recording: Recording, layers: Vec<Coefficients>, by_measurements: bool) -> Pullback {
         let plan = self.run.plan.clone();
         let first = if by_measurements { 0 } else { self.run.frozen };
         Arc::new(move |gradient| {
             let Recording(tapes) = &recording;
-            let (input, output) = (
-                plan.form.lines * plan.pilot_length(),
-                plan.form.lines * plan.devices(),
-            );
+            let (input, output) = (plan.form.lines * plan.pilot_length(), plan.form.lines * plan.devices());
             // Burn holds the graph's lock here. A thread that waited for others could take up
             // another share's work meanwhile, which is safe because each share has its own graph.
-            let samples =
-                tapes
-                    .par_iter()
-                    .zip(gradient.par_chunks(output))
-                    .map(|(tape, gradient)| {
-                        let mut measurements = vec![0.0; if by_measurements { input } else { 0 }];
-                        let wanted = by_measurements.then_some(&mut measurements[..]);
-                        (
-                            plan.backward(tape, &layers, first, gradient, wanted),
-                            measurements,
-                        )
-                    });
+            let samples = tapes.par_iter().zip(gradient.par_chunks(output)).map(|(tape, gradient)| {
+                let mut measurements = vec![0.0; if by_measurements { input } else { 0 }];
+                let wanted = by_measurements.then_some(&mut measurements[..]);
+                (plan.backward(tape, &layers, first, gradient, wanted), measurements)
+            });
             let (by_layer, measurements): (Vec<_>, Vec<_>) = samples.unzip();
             // Added in the order of the samples, whichever threads computed them.
             let sum = |at: usize| {
-                by_layer
-                    .iter()
-                    .map(|sample| f64::from(sample[at / 4][at % 4]))
-                    .sum::<f64>() as f32
+                by_layer.iter().map(|sample| f64::from(sample[at / 4][at % 4])).sum::<f64>() as f32
             };
-            [
-                measurements.concat(),
-                (0..4 * layers.len()).map(sum).collect(),
-            ]
+            [measurements.concat(), (0..4 * layers.len()).map(sum).collect()]
         })
     }
 }

@@ -70,30 +70,11 @@ impl Constants {
     /// orthogonal AMP, whose step is N/L; so the gains, fitted at N/L = 10, shrink with that ratio.
     fn ramps(setup: &Setup, variant: Variant) -> Self {
         let [lambda, rho, epsilon, gain, lead, memory] = match variant {
-            Variant::Plain => [
-                (2.2, 1.0),
-                (0.77, 1.1),
-                (1.0, 1.0),
-                (3.2, 3.6),
-                (0.32, 0.34),
-                (0.33, 0.24),
-            ],
-            Variant::Reweighted => [
-                (0.94, 1.27),
-                (2.1, 4.6),
-                (2.0, 0.33),
-                (5.2, 4.6),
-                (0.21, 0.27),
-                (0.4, 0.41),
-            ],
-            Variant::Map => [
-                (0.99, 1.1),
-                (0.93, 7.7),
-                (1.7, 0.12),
-                (6.0, 3.6),
-                (0.23, 0.29),
-                (0.56, 0.36),
-            ],
+            Variant::Plain => [(2.2, 1.0), (0.77, 1.1), (1.0, 1.0), (3.2, 3.6), (0.32, 0.34), (0.33, 0.24)],
+            Variant::Reweighted => {
+                [(0.94, 1.27), (2.1, 4.6), (2.0, 0.33), (5.2, 4.6), (0.21, 0.27), (0.4, 0.41)]
+            }
+            Variant::Map => [(0.99, 1.1), (0.93, 7.7), (1.7, 0.12), (6.0, 3.6), (0.23, 0.29), (0.56, 0.36)],
         };
         let ramp = |parameter: Parameter, (first, last): (f64, f64)| {
             let steps = (setup.layers - 1).max(1) as f64;
@@ -103,11 +84,7 @@ impl Constants {
         let overload = dimensions.devices as f64 / dimensions.pilot_length as f64;
         let power = overload.log10().clamp(0.0, 1.0);
         let eased = |(first, last): (f64, f64)| (first.powf(power), last.powf(power));
-        let mut unrolled = vec![
-            ramp(GAIN, eased(gain)),
-            ramp(LEAD, lead),
-            ramp(MEMORY, memory),
-        ];
+        let mut unrolled = vec![ramp(GAIN, eased(gain)), ramp(LEAD, lead), ramp(MEMORY, memory)];
         if variant == Variant::Map {
             unrolled.push(ramp(PRIOR_GAIN, eased((2.2, 2.2))));
         }

@@ -5,8 +5,8 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 use num_complex::Complex64;
 
-use crate::method::host::blocks::explicit;
 use crate::Result;
+use crate::method::host::blocks::explicit;
 use crate::problem::{Operator, Problem};
 use crate::tensor::{Matrix, linalg, tensor};
 
@@ -31,11 +31,7 @@ pub(super) struct Fidelity {
 fn rotation(matrix: &Matrix) -> Result<Matrix> {
     let (q, size) = (&matrix.spectrum()?.vectors, matrix.rows());
     Ok(Matrix::from_fn(size, size, matrix.is_complex(), |i, j| {
-        if i < q.ncols() {
-            q[(j, i)].conj()
-        } else {
-            Complex64::ZERO
-        }
+        if i < q.ncols() { q[(j, i)].conj() } else { Complex64::ZERO }
     }))
 }
 
@@ -60,15 +56,10 @@ impl Fidelity {
     pub fn per_column(problem: &Problem) -> Result<Vec<Self>> {
         let columns = 0..problem.dimensions().columns;
         if problem.system.matrices_per_sample > 1 {
-            return columns
-                .map(|at| Self::of_columns(problem, at..at + 1))
-                .collect();
+            return columns.map(|at| Self::of_columns(problem, at..at + 1)).collect();
         }
         let whole = Self::new(problem)?;
-        let column = |at| Self {
-            measurements: whole.measurements.clone().narrow(1, at, 1),
-            ..whole.clone()
-        };
+        let column = |at| Self { measurements: whole.measurements.clone().narrow(1, at, 1), ..whole.clone() };
         Ok(columns.map(column).collect())
     }
 
@@ -93,9 +84,7 @@ impl Fidelity {
             let [rotation, rotated] = [rotations, rotated].map(|all| Operator::varying(all, each));
             (rotation, rotated, [problem.samples(), each])
         };
-        let measurements = problem
-            .measurements()
-            .narrow(1, columns.start, columns.len());
+        let measurements = problem.measurements().narrow(1, columns.start, columns.len());
         Ok(Self {
             rotated,
             eigenvalues: tensor(eigenvalues, [samples, each, 1, length], &problem.device()),
@@ -104,12 +93,7 @@ impl Fidelity {
     }
 
     /// gain · (prox(A) − A) under the penalty parameter `rho`; an absent gain is 1.
-    pub fn correction(
-        &self,
-        point: Tensor<4>,
-        rho: Tensor<4>,
-        gain: Option<Tensor<4>>,
-    ) -> Tensor<4> {
+    pub fn correction(&self, point: Tensor<4>, rho: Tensor<4>, gain: Option<Tensor<4>>) -> Tensor<4> {
         let weights = (self.eigenvalues.clone() + rho).recip();
         let weights = gain.into_iter().fold(weights, |all, gain| all * gain);
         let residual = self.measurements.clone() - self.rotated.apply(point);

@@ -57,13 +57,7 @@ impl Iterate {
         };
         let sum = Tensor::zeros(dims, device);
         let norms = Tensor::zeros([samples, per_row, 1, rows], device);
-        Self {
-            groups,
-            points: vec![sum.clone(); terms],
-            factor: norms.clone(),
-            sum,
-            norms,
-        }
+        Self { groups, points: vec![sum.clone(); terms], factor: norms.clone(), sum, norms }
     }
 
     /// X.
@@ -120,12 +114,6 @@ impl Iterate {
         // Kept off zero, where the gradient of the norm is undefined.
         let length = energy.clamp_min(1e-24).sqrt();
         let norms = (length.clone() - threshold).clamp_min(0.0) / terms.len() as f64;
-        Self {
-            groups: self.groups,
-            factor: norms.clone() / length,
-            points,
-            sum,
-            norms,
-        }
+        Self { groups: self.groups, factor: norms.clone() / length, points, sum, norms }
     }
 }

@@ -4,25 +4,20 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::method::host::blocks::{self, Block};
 use super::constants::Variant;
-use crate::method::host::gaussian::{Gaussian, covariances};
-use crate::method::host::levels::Levels;
 use super::rows::{self, RowAdmm};
 use crate::Result;
 use crate::error::ensure;
+use crate::method::host::blocks::{self, Block};
+use crate::method::host::gaussian::{Gaussian, covariances};
+use crate::method::host::levels::Levels;
 use crate::method::{Iteration, Oracle, Setup, refit};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Batch, Covariances, Estimate, Problem};
 use crate::tensor::{Signals, host, row_energy, tensor};
 
 /// The joint MMSE estimate of the rows that `active`, `[T, N]`, flags.
-fn on_support(
-    problem: &Problem,
-    covariances: &Covariances,
-    variances: &[f64],
-    active: &[bool],
-) -> Signals {
+fn on_support(problem: &Problem, covariances: &Covariances, variances: &[f64], active: &[bool]) -> Signals {
     let (dimensions, y) = (problem.dimensions(), problem.host_measurements());
     let mut signal = Signals::zeros(dimensions.signal(problem.samples()));
     blocks::fill(&mut signal, |t, out| {
@@ -120,21 +115,11 @@ impl Oracle for JointOracle {
         let exact = (truth.detail.as_ref())
             .filter(|_| self.knowledge == Knowledge::Exact)
             .and_then(|detail| detail.downcast_ref::<Covariances>());
-        let active: Vec<bool> = (0..problem.samples())
-            .flat_map(|t| truth.active(t))
-            .collect();
+        let active: Vec<bool> = (0..problem.samples()).flat_map(|t| truth.active(t)).collect();
         let levels = Levels::new(problem)?.samples;
         let variances: Vec<f64> = levels.iter().map(|level| level.variance).collect();
-        let signal = on_support(
-            problem,
-            exact.unwrap_or(&self.covariances),
-            &variances,
-            &active,
-        );
-        let (device, flags) = (
-            problem.device(),
-            active.into_iter().map(f32::from).collect(),
-        );
+        let signal = on_support(problem, exact.unwrap_or(&self.covariances), &variances, &active);
+        let (device, flags) = (problem.device(), active.into_iter().map(f32::from).collect());
         let flags = tensor(flags, [signal.samples(), 1, 1, signal.rows()], &device);
         Ok(Estimate::new(signal.to_tensor(&device)).with_probability(flags))
     }

@@ -3,8 +3,8 @@
 
 use burn::tensor::Tensor;
 
-use crate::method::host::levels::{Constant, LAMBDA, Levels};
 use crate::Result;
+use crate::method::host::levels::{Constant, LAMBDA, Levels};
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::penalty::{GroupLasso, Penalty};

@@ -29,8 +29,7 @@ impl Mahalanobis {
             2 => linalg::hermitian_eigen(matrix),
             _ => linalg::hermitian_eigen(&Matrix::from_mat(matrix, false).to_mat()),
         };
-        let spectra: Vec<_> =
-            (covariances.matrices.iter().map(decompose)).collect::<Result<_>>()?;
+        let spectra: Vec<_> = (covariances.matrices.iter().map(decompose)).collect::<Result<_>>()?;
         let size = spectra[0].0.len();
         let rank = |values: &[f64]| {
             let floor = NEGLIGIBLE * values[size - 1];
@@ -63,11 +62,8 @@ impl Mahalanobis {
         let ratio = ratio.clamp_min(1e-30);
         let (lines, ratio) = (samples * columns * parts, ratio.reshape([1, -1, 1]));
         let gains = self.eigenvalues.clone() / (self.eigenvalues.clone() + ratio);
-        let by_row = (point.clone().reshape([lines, rows]).transpose()).reshape([
-            rows,
-            samples,
-            columns * parts,
-        ]);
+        let by_row =
+            (point.clone().reshape([lines, rows]).transpose()).reshape([rows, samples, columns * parts]);
         let filtered = (by_row.matmul(self.bases.clone()) * gains).matmul(self.inverses.clone());
         filtered.reshape([rows, lines]).transpose().reshape(dims) - point
     }

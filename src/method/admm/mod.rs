@@ -35,13 +35,8 @@ pub(super) fn methods() -> Vec<Method> {
     };
     let mut methods = vec![
         unrollable("admm", "ADMM for the group lasso", Variant::Plain, 0.35).scale_free(),
-        unrollable(
-            "irw-admm",
-            "ADMM for the iteratively reweighted group lasso",
-            Variant::Reweighted,
-            0.4,
-        )
-        .scale_free(),
+        unrollable("irw-admm", "ADMM for the iteratively reweighted group lasso", Variant::Reweighted, 0.4)
+            .scale_free(),
         unrollable(
             "map-admm",
             "IRW-ADMM with each device's channel covariance as a prior",
@@ -57,15 +52,8 @@ pub(super) fn methods() -> Vec<Method> {
             0.4,
         )
         .with_default("label", "MAP-ADMM + MMSE"),
-        tuned(
-            Method::solver(
-                "f-adm",
-                "Linearised ADMM for the group lasso",
-                Linearised::new,
-            ),
-            0.35,
-        )
-        .scale_free(),
+        tuned(Method::solver("f-adm", "Linearised ADMM for the group lasso", Linearised::new), 0.35)
+            .scale_free(),
         Method::oracle(
             "oracle-joint-mmse",
             "Joint MMSE on the true support, with the channel covariances",

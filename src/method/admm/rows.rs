@@ -9,10 +9,10 @@ use burn::tensor::Tensor;
 use super::constants::{BETA, Constants, EPSILON, GAIN, LEAD, MEMORY, PRIOR_GAIN, Variant};
 use super::fidelity::Fidelity;
 use super::iterate::{Correction, Groups, Iterate, Mixing};
-use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use super::mahalanobis::Mahalanobis;
 use crate::Result;
 use crate::error::ensure;
+use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use crate::method::{Fit, Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Covariances, Estimate, Problem};
@@ -44,16 +44,10 @@ impl Continuation {
     fn new(setup: &mut Setup, variant: Variant) -> Result<Self> {
         let wanted = variant != Variant::Plain && setup.fit != Fit::Train;
         let decay = setup.option("continuation", if wanted { 0.92 } else { 0.0 })?;
-        ensure!(
-            (0.0..1.0).contains(&decay),
-            "continuation must be at least 0 and below 1"
-        );
+        ensure!((0.0..1.0).contains(&decay), "continuation must be at least 0 and below 1");
         let dimensions = setup.dimensions();
         let overload = dimensions.devices as f64 / dimensions.pilot_length as f64;
-        Ok(Self {
-            floor: f64::from(decay > 0.0) * (0.02 * overload).min(0.2),
-            decay,
-        })
+        Ok(Self { floor: f64::from(decay > 0.0) * (0.02 * overload).min(0.2), decay })
     }
 
     /// The ν that stands in for the true one in this layer.
@@ -109,10 +103,7 @@ impl Reweighting {
         let length = setup.option("round_length", if setup.fit == Fit::Train { 1 } else { 5 })?;
         let tolerance: f64 = setup.option("round_tolerance", 0.0)?;
         ensure!(length > 0, "round_length must be at least 1");
-        ensure!(
-            (0.0..1.0).contains(&tolerance),
-            "round_tolerance must be at least 0 and below 1"
-        );
+        ensure!((0.0..1.0).contains(&tolerance), "round_tolerance must be at least 0 and below 1");
         Ok(Self {
             epsilon: Constant::choose(setup, c_epsilon, EPSILON)?,
             tolerance: tolerance as f32,
@@ -145,9 +136,7 @@ impl Reweighting {
     fn end_settled(&self, state: &mut State, before: Tensor<4>) {
         let now = state.iterate.signal();
         let changes = host(sample_energy(now.clone() - before));
-        for ((age, change), size) in
-            (state.ages.iter_mut().zip(changes)).zip(host(sample_energy(now)))
-        {
+        for ((age, change), size) in (state.ages.iter_mut().zip(changes)).zip(host(sample_energy(now))) {
             if change < self.tolerance.powi(2) * size {
                 *age = self.length;
             }
@@ -159,8 +148,7 @@ impl RowAdmm {
     pub fn new(setup: &mut Setup, variant: Variant) -> Result<Self> {
         setup.require_explicit()?;
         let constants = Constants::new(setup, variant);
-        let reweighting =
-            (variant != Variant::Plain).then(|| Reweighting::new(setup, constants.epsilon));
+        let reweighting = (variant != Variant::Plain).then(|| Reweighting::new(setup, constants.epsilon));
         let prior = (variant == Variant::Map).then(|| Prior::new(setup, constants.beta));
         Ok(Self {
             lambda: Constant::choose(setup, constants.lambda, LAMBDA)?,
@@ -190,10 +178,7 @@ impl Iteration for RowAdmm {
             let build = || Mahalanobis::new(&prior.covariances, dimensions.parts, &prior.runtime);
             prior.term.get_or_init(|| build().map(Arc::new)).clone()
         });
-        let (dims, terms) = (
-            dimensions.signal(problem.samples()),
-            1 + usize::from(prior.is_some()),
-        );
+        let (dims, terms) = (dimensions.signal(problem.samples()), 1 + usize::from(prior.is_some()));
         Ok(State {
             iterate: Iterate::zero(dims, terms, Groups::Rows, &device),
             fidelity: Fidelity::new(problem)?,
@@ -221,10 +206,7 @@ impl Iteration for RowAdmm {
         let prior = self.prior.as_ref().zip(state.prior.as_ref());
         let prior = prior.map(|(prior, term)| {
             let excess = (noise / state.levels.noise.clone()).square();
-            let ratio = prior
-                .beta
-                .get(layer, state.levels.variance.clone() * excess)
-                / rho.clone();
+            let ratio = prior.beta.get(layer, state.levels.variance.clone() * excess) / rho.clone();
             move |point| {
                 let correction = term.correction(point, ratio.clone());
                 (learned(&PRIOR_GAIN).into_iter()).fold(correction, |all, gain| all * gain)
@@ -232,10 +214,7 @@ impl Iteration for RowAdmm {
         });
         let mut terms: Vec<Correction> = vec![&data];
         terms.extend(prior.as_ref().map(|prior| prior as Correction));
-        let mixing = Mixing {
-            lead: learned(&LEAD),
-            memory: learned(&MEMORY),
-        };
+        let mixing = Mixing { lead: learned(&LEAD), memory: learned(&MEMORY) };
         let iterate = state.iterate.step(&terms, &mixing, threshold);
         drop(prior);
         state.iterate = iterate;

@@ -21,8 +21,6 @@ const ONSAGER: Parameter = Parameter::real("onsager", 1.0);
 /// ρ, the share of the last messages that the next ones keep.
 pub(super) const DAMPING: Parameter = Parameter::real("damping", 0.0);
 
-
-
 /// Where τ², the variance of the noise in R, comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Variance {
@@ -131,11 +129,7 @@ impl Iteration for Amp {
     }
 
     fn start(&self, problem: &Problem) -> Result<State> {
-        let Origin {
-            mean,
-            gains,
-            spread,
-        } = match &self.prior {
+        let Origin { mean, gains, spread } = match &self.prior {
             Some(prior) => prior.origin(problem)?,
             None => Origin::zero(problem),
         };
@@ -169,11 +163,7 @@ impl Iteration for Amp {
             Filter::Adjoint => problem.operator().adjoint(state.corrected.clone()),
             Filter::Learned(_) => layer.multiply(0, state.corrected.clone()),
         };
-        let Denoised {
-            signal,
-            divergence,
-            probability,
-        } = self.denoise(
+        let Denoised { signal, divergence, probability } = self.denoise(
             update * scaled(step.clone()) + state.point.clone(),
             scaled(state.variance.clone() * layer.get(&THRESHOLD).square()),
             layer,
@@ -204,10 +194,11 @@ impl Iteration for Amp {
     }
 
     fn estimate(&self, state: &State) -> Estimate {
-    let estimate = Estimate::new(state.signal.clone());
-    let estimate = state.probability.iter().cloned().fold(estimate, Estimate::with_probability);
-    estimate.diverged_beyond(sample_energy(state.residual.clone().without_autodiff()), state.blind.clone())
-}
+        let estimate = Estimate::new(state.signal.clone());
+        let estimate = state.probability.iter().cloned().fold(estimate, Estimate::with_probability);
+        estimate
+            .diverged_beyond(sample_energy(state.residual.clone().without_autodiff()), state.blind.clone())
+    }
 
     fn learned_matrices(&self) -> Vec<NamedMatrix> {
         match &self.filter {

@@ -52,13 +52,12 @@ impl Coefficients {
 
 /// The penalty that the method's `coefficients` ask for, and the levels of each part.
 fn soav_penalty(setup: &mut Setup) -> Result<(Soav, Vec<Levels>)> {
-    let levels =
-        Levels::of_parts(setup.alphabet()?, setup.dimensions().parts).ok_or_else(|| {
-            unsuitable(
-                "an alphabet whose real and imaginary parts are independent, as in QAM \
+    let levels = Levels::of_parts(setup.alphabet()?, setup.dimensions().parts).ok_or_else(|| {
+        unsuitable(
+            "an alphabet whose real and imaginary parts are independent, as in QAM \
              (damp-bayes takes any alphabet)",
-            )
-        })?;
+        )
+    })?;
     let coefficients = setup.option("coefficients", Coefficients::Optimal)?;
     let parts = levels.iter().map(|part| coefficients.ramps(part)).collect();
     Ok((Soav { parts }, levels))
@@ -69,11 +68,7 @@ fn soav_weight(name: &'static str, share: f64, penalty: &Soav, levels: &[Levels]
     let spacings = levels.iter().map(Levels::spacing);
     let initial = share * spacings.fold(f64::INFINITY, f64::min);
     let weight = Parameter::positive(name, initial);
-    if penalty.is_box() {
-        weight
-    } else {
-        weight.searched(initial / 10.0, initial * 3.0)
-    }
+    if penalty.is_box() { weight } else { weight.searched(initial / 10.0, initial * 3.0) }
 }
 
 fn posterior(setup: &Setup) -> Result<Posterior> {
@@ -141,9 +136,7 @@ fn turbo_cs(setup: &mut Setup) -> Result<Turbo> {
     let denoiser = posterior(setup)?;
     // VAMP keeps its variances above a floor that is meant for signals of order one.
     if denoiser.spacing < 1e-4 {
-        return Err(unsuitable(
-            "symbols at least 1e-4 apart: rescale the alphabet and Y",
-        ));
+        return Err(unsuitable("symbols at least 1e-4 apart: rescale the alphabet and Y"));
     }
     Turbo::new(setup, denoiser)
 }
@@ -152,10 +145,7 @@ fn turbo_cs(setup: &mut Setup) -> Result<Turbo> {
 fn soav(setup: &mut Setup) -> Result<ProximalGradient> {
     let (penalty, levels) = soav_penalty(setup)?;
     let design = Design {
-        rule: Rule::Classical {
-            lambda: soav_weight("lambda", 0.03, &penalty, &levels),
-            step: RELATIVE_STEP,
-        },
+        rule: Rule::Classical { lambda: soav_weight("lambda", 0.03, &penalty, &levels), step: RELATIVE_STEP },
         weights: Weights::Adjoint,
         momentum: Momentum::Nesterov,
     };
@@ -201,33 +191,21 @@ pub(super) fn methods() -> Vec<Method> {
         )
         .with_default("layers", 200)
         .unrollable(unrolled.clone()),
-        Method::solver(
-            "damp-bayes",
-            "DAMP with the posterior mean of each symbol",
-            |setup| bayes_amp(setup, Variance::Residual),
-        )
+        Method::solver("damp-bayes", "DAMP with the posterior mean of each symbol", |setup| {
+            bayes_amp(setup, Variance::Residual)
+        })
         .with_default("label", "Bayes DAMP")
         .with_default("layers", 200)
         .unrollable(unrolled.clone()),
-        Method::solver(
-            "gamp",
-            "Bayes DAMP with its variances predicted from the known noise",
-            |setup| bayes_amp(setup, Variance::Recursion),
-        )
+        Method::solver("gamp", "Bayes DAMP with its variances predicted from the known noise", |setup| {
+            bayes_amp(setup, Variance::Recursion)
+        })
         .with_default("layers", 200),
-        Method::solver(
-            "turbo-cs",
-            "Linear MMSE and the posterior mean of each symbol in turn",
-            turbo_cs,
-        )
-        .with_default("label", "Turbo-CS"),
-        Method::solver(
-            "soav",
-            "Accelerated proximal gradient for the sum of absolute values",
-            soav,
-        )
-        .with_default("layers", 200)
-        .unrollable(unrolled),
+        Method::solver("turbo-cs", "Linear MMSE and the posterior mean of each symbol in turn", turbo_cs)
+            .with_default("label", "Turbo-CS"),
+        Method::solver("soav", "Accelerated proximal gradient for the sum of absolute values", soav)
+            .with_default("layers", 200)
+            .unrollable(unrolled),
         Method::solver(
             "soav-dr",
             "The sum of absolute values without noise, by Douglas-Rachford splitting",

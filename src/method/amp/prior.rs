@@ -62,11 +62,7 @@ fn column_energies(problem: &Problem) -> Result<Tensor<4>> {
 impl DiscretePrior {
     /// E[x] and E|x|².
     fn moments(&self) -> (Complex64, f64) {
-        let pairs = self
-            .alphabet
-            .symbols
-            .iter()
-            .zip(&self.alphabet.probabilities);
+        let pairs = self.alphabet.symbols.iter().zip(&self.alphabet.probabilities);
         pairs.fold((Complex64::ZERO, 0.0), |(mean, power), (symbol, p)| {
             (mean + symbol * p, power + p * symbol.norm_sqr())
         })

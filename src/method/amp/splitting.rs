@@ -68,11 +68,7 @@ impl Iteration for DouglasRachford {
     }
 
     fn start(&self, problem: &Problem) -> Result<State> {
-        Ok(State {
-            inverse: inverse_of(problem)?,
-            governing: problem.zeros(),
-            signal: problem.zeros(),
-        })
+        Ok(State { inverse: inverse_of(problem)?, governing: problem.zeros(), signal: problem.zeros() })
     }
 
     fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {

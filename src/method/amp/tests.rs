@@ -22,9 +22,13 @@ fn decibels(metric: Metric, (batch, solution): &(Batch, Solution)) -> f64 {
 /// A x or Aᵀ x for the first sample, in double precision.
 fn product(problem: &Problem, x: &[f64], transposed: bool) -> Vec<f64> {
     let a = problem.operator().matrix(0, 0).unwrap();
-    let (size, entry) = (if transposed { a.columns() } else { a.rows() }, |i, j| {
-        if transposed { a.get(j, i) } else { a.get(i, j) }
-    });
+    let (size, entry) =
+        (
+            if transposed { a.columns() } else { a.rows() },
+            |i, j| {
+                if transposed { a.get(j, i) } else { a.get(i, j) }
+            },
+        );
     let row = |i| (0..x.len()).map(|j| entry(i, j).re * x[j]).sum();
     (0..size).map(row).collect()
 }
@@ -36,7 +40,8 @@ fn doubles(values: &[f32]) -> Vec<f64> {
 #[test]
 fn bayes_damp_and_gamp_equal_their_textbook_forms() {
     // The mean energy of a partial DCT's columns is exactly 1, so that no scaling enters.
-    let scenario = json!({ "kind": "discrete", "unknowns": 60, "ratio": 0.7, "snr_db": 6, "matrix": "partial-dct" });
+    let scenario =
+        json!({ "kind": "discrete", "unknowns": 60, "ratio": 0.7, "snr_db": 6, "matrix": "partial-dct" });
     for base in ["damp-bayes", "gamp"] {
         let method = json!({ "base": base, "layers": 5, "weigh_columns": false });
         let (Batch { problem, .. }, solution) = run(&scenario, method, 1);
@@ -53,16 +58,11 @@ fn bayes_damp_and_gamp_equal_their_textbook_forms() {
                 _ => z.iter().map(|z| z * z).sum::<f64>() / 42.0,
             };
             let back = product(&problem, &z, true);
-            x = (0..60)
-                .map(|n| ((x[n] + back[n]) / variance).tanh())
-                .collect();
+            x = (0..60).map(|n| ((x[n] + back[n]) / variance).tanh()).collect();
             posterior = x.iter().map(|x| 1.0 - x * x).sum::<f64>() / 60.0;
         }
         let expected: Vec<f32> = x.iter().map(|&x| x as f32).collect();
-        assert!(
-            relative_error(&solution.signal.values, &expected) < 1e-4,
-            "{base}"
-        );
+        assert!(relative_error(&solution.signal.values, &expected) < 1e-4, "{base}");
     }
 }
 
@@ -72,8 +72,7 @@ fn soav_meets_the_optimality_conditions() {
         "kind": "discrete", "unknowns": 40, "ratio": 0.6, "snr_db": 15,
         "alphabet": [-1, 0, 1], "probabilities": [0.1, 0.7, 0.2],
     });
-    let method =
-        json!({ "base": "soav", "coefficients": "original", "lambda": 0.1, "layers": 1500 });
+    let method = json!({ "base": "soav", "coefficients": "original", "lambda": 0.1, "layers": 1500 });
     let (Batch { problem, .. }, solution) = run(&scenario, method, 1);
     let residual = problem.residual(solution.signal.to_tensor(&problem.device()));
     let pulls = product(&problem, &doubles(&host(residual)), true);
@@ -111,20 +110,17 @@ fn the_columns_of_a_sample_do_not_affect_each_other() {
     let study = study(config, runtime.clone());
     let problem = batch(&study, 1, &runtime).problem;
     let louder = Problem {
-        measurements: problem.measurements()
-            * tensor(vec![1.0, 1.5], [1, 2, 1, 1], runtime.device()),
+        measurements: problem.measurements() * tensor(vec![1.0, 1.5], [1, 2, 1, 1], runtime.device()),
         ..problem.clone()
     };
-    let [a, b]: [Signals; 2] =
-        [problem, louder].map(|p| study.solvers[0].solve(&p).unwrap().signal);
+    let [a, b]: [Signals; 2] = [problem, louder].map(|p| study.solvers[0].solve(&p).unwrap().signal);
     assert_eq!(a.values[..50], b.values[..50]);
     assert_ne!(a.values[50..], b.values[50..]);
 }
 
 #[test]
 fn bounded_oscillation_counts_as_divergence() {
-    let scenario =
-        json!({ "kind": "discrete", "unknowns": 100, "matrix": "correlated", "spacing": 0.1 });
+    let scenario = json!({ "kind": "discrete", "unknowns": 100, "matrix": "correlated", "spacing": 0.1 });
     for base in ["damp", "damp-bayes"] {
         let (_, solution) = run(&scenario, json!({ "base": base, "layers": 30 }), 4);
         assert_eq!(solution.diverged, [true; 4], "{base}");

@@ -20,9 +20,7 @@ pub(crate) fn require_one_matrix_per_sample(setup: &Setup) -> Result<()> {
     setup.require_explicit()?;
     match setup.system.matrices_per_sample {
         0 | 1 => Ok(()),
-        _ => Err(unsuitable(
-            "one matrix S for all columns of a sample, and here each column has its own",
-        )),
+        _ => Err(unsuitable("one matrix S for all columns of a sample, and here each column has its own")),
     }
 }
 
@@ -37,12 +35,7 @@ pub(crate) struct Block<'a> {
 
 impl<'a> Block<'a> {
     /// The given columns of sample `t`, as one block or as a block each.
-    pub fn split(
-        problem: &'a Problem,
-        y: &Signals,
-        t: usize,
-        columns: Range<usize>,
-    ) -> Result<Vec<Self>> {
+    pub fn split(problem: &'a Problem, y: &Signals, t: usize, columns: Range<usize>) -> Result<Vec<Self>> {
         let width = match problem.system.matrices_per_sample {
             0 | 1 => columns.len(),
             _ => 1,

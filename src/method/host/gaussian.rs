@@ -61,14 +61,7 @@ impl Gaussian {
             if real { entry.re.into() } else { entry }
         });
         let pairs = (0..pilots.nrows()).flat_map(|i| (0..=i).map(move |j| (i, j)));
-        Self {
-            pairs: pairs.collect(),
-            pilots,
-            measured,
-            priors,
-            powers,
-            variance,
-        }
+        Self { pairs: pairs.collect(), pilots, measured, priors, powers, variance }
     }
 
     fn outer(&self, pair: usize, n: usize) -> Complex64 {
@@ -79,9 +72,8 @@ impl Gaussian {
     /// The lower triangle of Σ.
     fn covariance(&self) -> Mat {
         let (size, order) = (self.measured.ncols(), self.order());
-        let outers = Mat::from_fn(self.pairs.len(), self.powers.len(), |pair, n| {
-            self.outer(pair, n) * self.powers[n]
-        });
+        let outers =
+            Mat::from_fn(self.pairs.len(), self.powers.len(), |pair, n| self.outer(pair, n) * self.powers[n]);
         let tiles = linalg::product(&outers, &self.priors);
         let mut sigma = Mat::zeros(order, order);
         for at in 0..size * size {
@@ -101,9 +93,7 @@ impl Gaussian {
 
     fn stacked(&self) -> Mat {
         let size = self.measured.ncols();
-        Mat::from_fn(self.order(), 1, |at, _| {
-            self.measured[(at / size, at % size)]
-        })
+        Mat::from_fn(self.order(), 1, |at, _| self.measured[(at / size, at % size)])
     }
 
     /// From Σ⁻¹ y.
@@ -115,16 +105,10 @@ impl Gaussian {
             let terms = (0..size).map(|j| self.priors[(n, j * size + m)] * matched[(n, j)]);
             terms.sum()
         });
-        let fit = |n| {
-            (0..size)
-                .map(|m| (matched[(n, m)].conj() * coloured[(n, m)]).re)
-                .sum()
-        };
+        let fit = |n| (0..size).map(|m| (matched[(n, m)].conj() * coloured[(n, m)]).re).sum();
         Posterior {
             fit: (0..self.powers.len()).map(fit).collect(),
-            mean: Mat::from_fn(self.powers.len(), size, |n, m| {
-                coloured[(n, m)] * self.powers[n]
-            }),
+            mean: Mat::from_fn(self.powers.len(), size, |n, m| coloured[(n, m)] * self.powers[n]),
         }
     }
 

@@ -95,9 +95,7 @@ impl Levels {
                     let blocks = Block::split(problem, &y, t, 0..dimensions.columns)?;
                     Ok(estimate_variance(&blocks, dimensions))
                 };
-                (0..problem.samples())
-                    .map(estimate)
-                    .collect::<Result<_>>()?
+                (0..problem.samples()).map(estimate).collect::<Result<_>>()?
             }
         };
         let level = |(energy, variance): (f32, f64)| {
@@ -131,10 +129,7 @@ impl Levels {
 
     /// The levels of rows of another length, such as one slot's.
     pub fn for_columns(&self, columns: usize) -> Self {
-        let dimensions = Dimensions {
-            columns,
-            ..self.dimensions
-        };
+        let dimensions = Dimensions { columns, ..self.dimensions };
         let level = |old: &Level| Level::new(old.variance, old.power, dimensions);
         let samples = self.samples.iter().map(level).collect();
         Self::gather(samples, dimensions, self.peak.clone())
@@ -183,10 +178,7 @@ impl Constant {
             absolute.name,
             relative.name
         );
-        Ok(Self {
-            parameter: if given { absolute } else { relative },
-            relative: !given,
-        })
+        Ok(Self { parameter: if given { absolute } else { relative }, relative: !given })
     }
 
     pub fn get(&self, layer: &Layer, unit: Tensor<4>) -> Tensor<4> {

@@ -64,15 +64,9 @@ impl<'a> Projection<'a> {
     fn add_scores(&self, choice: Choice, scores: &mut [f64]) {
         for column in 0..self.correlations.ncols() {
             let pilots = self.correlations.col_as_slice(column).iter();
-            for ((score, value), &(all, left)) in scores.iter_mut().zip(pilots).zip(&self.energies)
-            {
+            for ((score, value), &(all, left)) in scores.iter_mut().zip(pilots).zip(&self.energies) {
                 if left > 1e-6 * all {
-                    *score += value.norm_sqr()
-                        / if choice == Choice::Decrease {
-                            left
-                        } else {
-                            all
-                        };
+                    *score += value.norm_sqr() / if choice == Choice::Decrease { left } else { all };
                 }
             }
         }
@@ -91,17 +85,12 @@ impl<'a> Projection<'a> {
         }
         direction.iter_mut().for_each(|v| *v /= energy.sqrt());
         let overlap = |n| (0..matrix.rows()).map(move |i| matrix.get(i, n).conj());
-        let overlaps: Vec<Complex64> = (0..matrix.columns())
-            .map(|n| overlap(n).zip(&direction).map(|(a, b)| a * b).sum())
-            .collect();
+        let overlaps: Vec<Complex64> =
+            (0..matrix.columns()).map(|n| overlap(n).zip(&direction).map(|(a, b)| a * b).sum()).collect();
         for column in 0..self.residual.ncols() {
             let weight = dot(&direction, self.residual.col_as_slice(column));
             subtract(self.residual.col_as_slice_mut(column), weight, &direction);
-            subtract(
-                self.correlations.col_as_slice_mut(column),
-                weight,
-                &overlaps,
-            );
+            subtract(self.correlations.col_as_slice_mut(column), weight, &overlaps);
         }
         for ((_, left), overlap) in self.energies.iter_mut().zip(overlaps) {
             *left -= overlap.norm_sqr();
@@ -118,10 +107,7 @@ pub(crate) struct Pursuit<'a> {
 
 impl<'a> Pursuit<'a> {
     pub fn new(blocks: &[Block<'a>]) -> Self {
-        Self {
-            blocks: blocks.iter().map(Projection::new).collect(),
-            support: Vec::new(),
-        }
+        Self { blocks: blocks.iter().map(Projection::new).collect(), support: Vec::new() }
     }
 
     pub fn residual_energy(&self) -> f64 {

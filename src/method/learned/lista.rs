@@ -71,8 +71,7 @@ impl Iteration for Lista {
             1 => layer.multiply(0, problem.residual(x.clone())),
             _ => layer.multiply(0, problem.measurements()) - layer.multiply(1, x.clone()),
         };
-        self.penalty
-            .prox(update * layer.get(&STEP) + x, layer.get(&THRESHOLD), layer)
+        self.penalty.prox(update * layer.get(&STEP) + x, layer.get(&THRESHOLD), layer)
     }
 
     fn estimate(&self, x: &Tensor<4>) -> Estimate {

@@ -26,18 +26,13 @@ fn selection(setup: &mut Setup) -> Result<SupportSelection> {
 }
 
 fn alista(setup: &mut Setup) -> Result<ProximalGradient> {
-    let design = Design {
-        rule: Rule::PerLayer,
-        weights: Weights::Analytic,
-        momentum: Momentum::Off,
-    };
+    let design = Design { rule: Rule::PerLayer, weights: Weights::Analytic, momentum: Momentum::Off };
     let penalty = selection(setup)?;
     ProximalGradient::new(setup, design, penalty)
 }
 
 pub(super) fn methods() -> Vec<Method> {
-    let with_matrices =
-        json!({ "matrix_rate": 1e-4, "growth": 2, "rates": [0.1, 0.03], "steps": 25 });
+    let with_matrices = json!({ "matrix_rate": 1e-4, "growth": 2, "rates": [0.1, 0.03], "steps": 25 });
     vec![
         Method::network(
             "lista",

@@ -30,9 +30,8 @@ fn untrained_networks_equal_their_analytic_forms() {
             "lista": three, "alista-gs": three, "lista-cpss": selecting, "alista": selecting,
         });
         let (_, solutions) = solve(field, 30.0, methods);
-        let distance = |a: usize, b: usize| {
-            relative_error(&solutions[a].signal.values, &solutions[b].signal.values)
-        };
+        let distance =
+            |a: usize, b: usize| relative_error(&solutions[a].signal.values, &solutions[b].signal.values);
         assert!(distance(0, 1) < 1e-4 && distance(2, 3) < 1e-4, "{field}");
         assert!(distance(1, 3) > 0.05, "support selection changes nothing");
     }
@@ -42,11 +41,8 @@ fn untrained_networks_equal_their_analytic_forms() {
 #[test]
 fn covariance_ml_meets_the_optimality_conditions() {
     for field in ["real", "complex"] {
-        let (batch, solutions) = solve(
-            field,
-            10.0,
-            json!({ "covariance-ml": { "layers": 40, "tolerance": 0 } }),
-        );
+        let (batch, solutions) =
+            solve(field, 10.0, json!({ "covariance-ml": { "layers": 40, "tolerance": 0 } }));
         let (problem, solution) = (&batch.problem, &solutions[0]);
         let s = problem.system.matrix.as_ref().unwrap().to_mat();
         let (y, noise) = (problem.host_measurements(), problem.host_noise_var());
@@ -61,10 +57,7 @@ fn covariance_ml_meets_the_optimality_conditions() {
             for n in 0..37 {
                 let observed = (0..8).map(|m| matched[(n, m)].norm_sqr()).sum::<f64>() / 8.0;
                 let slope = 1.0 - observed / expected[(n, n)].re;
-                assert!(
-                    slope > -2e-3 && (power(n) == 0.0 || slope < 2e-3),
-                    "{slope}"
-                );
+                assert!(slope > -2e-3 && (power(n) == 0.0 || slope < 2e-3), "{slope}");
                 let mmse: Complex64 = matched[(n, 0)] * power(n);
                 assert!((solution.signal.get(t, n, 0) - mmse).norm() < 1e-4);
             }

@@ -50,9 +50,7 @@ fn matrix(values: Vec<f64>, dims: [usize; 2]) -> Tensor<2> {
 }
 
 fn entries(matrix: Tensor<2>) -> Vec<f64> {
-    matrix
-        .try_into_vec_as()
-        .expect("a float tensor converts to f64")
+    matrix.try_into_vec_as().expect("a float tensor converts to f64")
 }
 
 impl CovarianceMl {
@@ -65,23 +63,14 @@ impl CovarianceMl {
             "least_noise is a share of the power of Y, between 1e-6 and 1"
         );
         let parts = setup.dimensions().parts;
-        let (size, inverses) = (
-            parts * s.rows(),
-            setup.system.chunk() * rayon::current_num_threads(),
-        );
-        io::check_memory(
-            8.0 * inverses as f64 * (size as f64).powi(2),
-            "an L×L covariance for each sample",
-        )?;
+        let (size, inverses) = (parts * s.rows(), setup.system.chunk() * rayon::current_num_threads());
+        io::check_memory(8.0 * inverses as f64 * (size as f64).powi(2), "an L×L covariance for each sample")?;
         let mut form = Vec::new();
         s.push_real_form(parts, &mut form);
         let lines: Vec<&[f32]> = form.chunks_exact(size).collect();
         let order = (0..lines.len()).map(|at| at % parts * s.columns() + at / parts);
         let values = order.flat_map(|line| lines[line]).map(|&v| f64::from(v));
-        Ok(Self {
-            pilots: matrix(values.collect(), [lines.len(), size]),
-            least_noise,
-        })
+        Ok(Self { pilots: matrix(values.collect(), [lines.len(), size]), least_noise })
     }
 }
 
@@ -109,9 +98,7 @@ fn descend(mut table: Vec<Vec<f64>>, powers: &mut [f64]) -> (Vec<f64>, Vec<f64>)
             weights.push(weight);
             for (row, product) in later.iter_mut().zip(&pivot[i + 1..]) {
                 let factor = weight * product;
-                row.iter_mut()
-                    .zip(pivot)
-                    .for_each(|(v, p)| *v -= factor * p);
+                row.iter_mut().zip(pivot).for_each(|(v, p)| *v -= factor * p);
             }
         }
     }
@@ -129,11 +116,7 @@ impl Sample {
             let gram = entries(whitened.clone().matmul(pilots.transpose()));
             let matched = entries(whitened.clone().matmul(self.measurements.clone()));
             let row = |i: usize| {
-                let mut row = [
-                    &gram[i * size..][..size],
-                    &matched[i * columns..][..columns],
-                ]
-                .concat();
+                let mut row = [&gram[i * size..][..size], &matched[i * columns..][..columns]].concat();
                 row.extend((0..size).map(|j| f64::from(i == j)));
                 row
             };
@@ -158,9 +141,8 @@ impl Iteration for CovarianceMl {
 
     fn start(&self, problem: &Problem) -> Result<State> {
         let (dimensions, y) = (problem.dimensions(), problem.host_measurements());
-        let noise = problem
-            .host_noise_var()
-            .ok_or_else(|| Error::failure("the problem lacks its noise variance"))?;
+        let noise =
+            problem.host_noise_var().ok_or_else(|| Error::failure("the problem lacks its noise variance"))?;
         let (size, columns) = (self.pilots.dims()[1], dimensions.columns);
         let sample = |(t, noise): (usize, f32)| {
             let power = y.energy(t) / (dimensions.pilot_length * columns) as f64;
@@ -183,10 +165,7 @@ impl Iteration for CovarianceMl {
 
     fn step(&self, _: &Problem, state: State, _: &Layer) -> State {
         let sweep = |sample: Sample| sample.sweep(&self.pilots, state.dimensions);
-        State {
-            samples: state.samples.into_iter().map(sweep).collect(),
-            ..state
-        }
+        State { samples: state.samples.into_iter().map(sweep).collect(), ..state }
     }
 
     fn estimate(&self, state: &State) -> Estimate {
@@ -199,10 +178,7 @@ impl Iteration for CovarianceMl {
             for line in 0..d.columns * d.parts {
                 let first = line % d.parts * d.columns + line / d.parts;
                 let rows = matched[first..].iter().step_by(d.parts * d.columns);
-                signal.extend(
-                    rows.zip(&sample.powers)
-                        .map(|(v, power)| (v * power) as f32),
-                );
+                signal.extend(rows.zip(&sample.powers).map(|(v, power)| (v * power) as f32));
             }
             score.extend(sample.powers.iter().map(|power| power.sqrt() as f32));
         }

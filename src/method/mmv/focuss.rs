@@ -36,9 +36,7 @@ impl Focuss {
         let columns = setup.dimensions().columns;
         let frame = setup.option::<Option<usize>>("frame", None)?;
         ensure!(frame != Some(0), "frame must be at least 1 slot");
-        Ok(Self {
-            frame: frame.map_or(columns, |frame| frame.min(columns)),
-        })
+        Ok(Self { frame: frame.map_or(columns, |frame| frame.min(columns)) })
     }
 }
 
@@ -89,9 +87,7 @@ impl Iteration for Focuss {
                 let frame = first..dimensions.columns.min(first + self.frame);
                 let norm = |n| match layer.index() {
                     0 => level.signal,
-                    _ => (frame.clone().map(|m| last.get(t, n, m).norm_sqr()))
-                        .sum::<f64>()
-                        .sqrt(),
+                    _ => (frame.clone().map(|m| last.get(t, n, m).norm_sqr())).sum::<f64>().sqrt(),
                 };
                 let (rows, weights): (Vec<usize>, Vec<f64>) = (0..dimensions.devices)
                     .map(|n| (n, norm(n)))

@@ -22,21 +22,13 @@ pub(super) fn methods() -> Vec<Method> {
     let focuss = "Regularised FOCUSS for rows: reweighted least squares";
     vec![
         tuned(Method::solver("somp", somp, somp::Somp::new), 1, 1.0).scale_free(),
-        tuned(
-            Method::solver("sparrow", sparrow, sparrow::Sparrow::new),
-            30,
-            0.35,
-        )
-        .with_default("tolerance", 1e-3)
-        .scale_free(),
+        tuned(Method::solver("sparrow", sparrow, sparrow::Sparrow::new), 30, 0.35)
+            .with_default("tolerance", 1e-3)
+            .scale_free(),
         tuned(Method::solver("t-sbl", sbl, sbl::Sbl::new), 20, 0.45),
-        tuned(
-            Method::solver("m-focuss", focuss, focuss::Focuss::new),
-            30,
-            0.8,
-        )
-        .with_default("tolerance", 1e-3)
-        .scale_free(),
+        tuned(Method::solver("m-focuss", focuss, focuss::Focuss::new), 30, 0.8)
+            .with_default("tolerance", 1e-3)
+            .scale_free(),
         Method::solver(
             "covariance-ml",
             "Activity detection from the sample covariance, by coordinate descent",

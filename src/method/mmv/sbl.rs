@@ -43,10 +43,7 @@ pub(super) struct State {
 impl Sbl {
     pub fn new(setup: &mut Setup) -> Result<Self> {
         let prune = setup.option("prune", 1e-3)?;
-        ensure!(
-            (0.0..1.0).contains(&prune),
-            "prune must be at least 0 and below 1"
-        );
+        ensure!((0.0..1.0).contains(&prune), "prune must be at least 0 and below 1");
         Ok(Self {
             covariances: gaussian::covariances(setup)?,
             update: setup.option("update", Update::Mackay)?,
@@ -80,21 +77,12 @@ impl Iteration for Sbl {
             }
             let (block, real) = (Block::whole(problem, &y, t)?, dimensions.parts == 1);
             let variance = state.levels.samples[t].variance;
-            let model = Gaussian::new(
-                &block,
-                &self.covariances,
-                rows,
-                powers.clone(),
-                variance,
-                real,
-            );
+            let model = Gaussian::new(&block, &self.covariances, rows, powers.clone(), variance, real);
             let (posterior, complexity) = model.with_complexity()?;
             block.store(&posterior.mean, rows, t, out);
             let update = |((power, fit), complexity): ((&f64, f64), f64)| match self.update {
                 Update::Mackay => power * fit / complexity.max(1e-300),
-                Update::Em => {
-                    power + power * power * (fit - complexity) / dimensions.columns as f64
-                }
+                Update::Em => power + power * power * (fit - complexity) / dimensions.columns as f64,
             };
             let terms = powers.iter().zip(posterior.fit).zip(complexity);
             let powers: Vec<f64> = terms.map(update).collect();

@@ -22,9 +22,7 @@ impl Somp {
     pub fn new(setup: &mut Setup) -> Result<Self> {
         setup.require_explicit()?;
         let length = setup.dimensions().pilot_length;
-        Ok(Self {
-            most_rows: setup.option("max_active", length)?.min(length),
-        })
+        Ok(Self { most_rows: setup.option("max_active", length)?.min(length) })
     }
 }
 
@@ -46,8 +44,7 @@ impl Iteration for Somp {
             let mut pursuit = Pursuit::new(&Block::split(problem, &y, t, 0..dimensions.columns)?);
             for size in 0..self.most_rows {
                 let noise = levels.samples[t].variance * (dimensions.pilot_length - size) as f64;
-                if pursuit.residual_energy() <= factor * noise || !pursuit.grow(Choice::Correlation)
-                {
+                if pursuit.residual_energy() <= factor * noise || !pursuit.grow(Choice::Correlation) {
                     break;
                 }
             }

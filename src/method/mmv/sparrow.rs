@@ -73,11 +73,7 @@ fn sweep(block: &Block, lambda: f64, norms: &mut [f64]) -> Result<Mat> {
         *norm += change;
         let weight = change / (1.0 + change * curvature);
         for (i, value) in whitened.iter().enumerate() {
-            subtract(
-                inverse.col_as_slice_mut(i),
-                value.conj() * weight,
-                &whitened,
-            );
+            subtract(inverse.col_as_slice_mut(i), value.conj() * weight, &whitened);
         }
         for (m, value) in matched.iter().enumerate() {
             subtract(dual.col_as_slice_mut(m), value * weight, &whitened);

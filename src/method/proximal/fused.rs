@@ -19,30 +19,17 @@ impl ProximalGradient {
     /// The kernel's plan, if the kernel covers this design, penalty and system.
     pub(super) fn make_plan(&self, system: &System, set: InstructionSet) -> Result<Option<Plan>> {
         let fixed = self.design.weights != Weights::Learned;
-        let (Some((grouping, _)), Some(matrix), true) = (self.shrinkage(), &system.matrix, fixed)
-        else {
+        let (Some((grouping, _)), Some(matrix), true) = (self.shrinkage(), &system.matrix, fixed) else {
             return Ok(None);
         };
-        let adaptive = || Adaptive {
-            leverage: self.leverage.clone(),
-            concavity_cap: CONCAVITY_CAP,
-        };
+        let adaptive = || Adaptive { leverage: self.leverage.clone(), concavity_cap: CONCAVITY_CAP };
         let form = Form {
             lines: system.dimensions.columns * system.dimensions.parts,
-            groups: if grouping == Grouping::Part {
-                system.dimensions.parts
-            } else {
-                1
-            },
+            groups: if grouping == Grouping::Part { system.dimensions.parts } else { 1 },
             nesterov: self.design.momentum == Momentum::Nesterov,
             adaptive: (self.design.rule == Rule::Adaptive).then(adaptive),
         };
-        Ok(Some(Plan::new(
-            matrix,
-            &*self.design.weights.of(matrix)?,
-            form,
-            set,
-        )))
+        Ok(Some(Plan::new(matrix, &*self.design.weights.of(matrix)?, form, set)))
     }
 
     /// γ, θ, κ and β of every layer, `[layers, 4]`; under the adaptive rule 1, cθ, cη and cβ.
@@ -50,47 +37,20 @@ impl ProximalGradient {
     fn table(&self, schedule: &Schedule, norm_squared: Option<Tensor<4>>) -> Option<Tensor<2>> {
         let (layers, (_, concave)) = (schedule.all(), self.shrinkage()?);
         let (step, threshold, concavity, momentum) = if self.design.rule == Rule::Adaptive {
-            (
-                None,
-                layers.get(&C_THRESHOLD),
-                Some(layers.get(&C_CONCAVITY)),
-                Some(layers.get(&C_MOMENTUM)),
-            )
+            (None, layers.get(&C_THRESHOLD), Some(layers.get(&C_CONCAVITY)), Some(layers.get(&C_MOMENTUM)))
         } else {
             let given = self.coefficients(&layers, norm_squared)?;
-            (
-                given.step,
-                given.threshold,
-                concave.then(|| GroupMcp::concavity(&layers)),
-                given.momentum,
-            )
+            (given.step, given.threshold, concave.then(|| GroupMcp::concavity(&layers)), given.momentum)
         };
-        let or = |column: Option<Tensor<4>>, value: f32| {
-            column.unwrap_or_else(|| threshold.full_like(value))
-        };
-        let columns = vec![
-            or(step, 1.0),
-            threshold.clone(),
-            or(concavity, 0.0),
-            or(momentum, 0.0),
-        ];
+        let or = |column: Option<Tensor<4>>, value: f32| column.unwrap_or_else(|| threshold.full_like(value));
+        let columns = vec![or(step, 1.0), threshold.clone(), or(concavity, 0.0), or(momentum, 0.0)];
         Some(Tensor::cat(columns, 1).reshape([schedule.layers(), 4]))
     }
 
     /// The table of a solver on a shared matrix, on the host.
-    pub(crate) fn host_table(
-        &self,
-        solver: &Solver,
-        matrix: &Matrix,
-    ) -> Result<Option<Vec<Coefficients>>> {
-        let norm_squared = Tensor::full(
-            [1; 4],
-            matrix.norm_squared()?,
-            &solver.network.table.val().device(),
-        );
-        Ok(self
-            .table(&solver.schedule(), Some(norm_squared))
-            .map(|table| host(table).as_chunks().0.to_vec()))
+    pub(crate) fn host_table(&self, solver: &Solver, matrix: &Matrix) -> Result<Option<Vec<Coefficients>>> {
+        let norm_squared = Tensor::full([1; 4], matrix.norm_squared()?, &solver.network.table.val().device());
+        Ok(self.table(&solver.schedule(), Some(norm_squared)).map(|table| host(table).as_chunks().0.to_vec()))
     }
 
     pub(super) fn run_fused(
@@ -103,9 +63,7 @@ impl ProximalGradient {
         let table = self.table(schedule, self.norm_squared(problem).ok()?)?;
         let measurements = problem.measurements();
         let training = table.is_autodiff() || measurements.is_autodiff();
-        if training
-            && !(plan.is_differentiable() && run.depths.len() == 1 && run.tolerance.is_none())
-        {
+        if training && !(plan.is_differentiable() && run.depths.len() == 1 && run.tolerance.is_none()) {
             return None;
         }
         let call = Unrolled {
@@ -115,9 +73,6 @@ impl ProximalGradient {
             frozen: schedule.frozen(),
         };
         let (signals, iterations) = call.run(measurements, table);
-        Some(Fused {
-            signals,
-            iterations,
-        })
+        Some(Fused { signals, iterations })
     }
 }

@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
-use super::rule::{
-    C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients, adaptive_constants,
-};
+use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients, adaptive_constants};
 use super::{MOMENTUM, Rule, STEP, THRESHOLD, Weights};
 use crate::Result;
 use crate::error::ensure;
@@ -72,15 +70,7 @@ impl ProximalGradient {
     /// each layer. It needs one matrix for all samples.
     pub fn unrolled(setup: &mut Setup, penalty: impl Penalty) -> Result<Self> {
         let weights = setup.option("weights", Weights::Analytic)?;
-        Self::new(
-            setup,
-            Design {
-                rule: Rule::PerLayer,
-                weights,
-                momentum: Momentum::HeavyBall,
-            },
-            penalty,
-        )
+        Self::new(setup, Design { rule: Rule::PerLayer, weights, momentum: Momentum::HeavyBall }, penalty)
     }
 
     /// The classical solver of ½‖Y − S X‖² + λ g(X), with Nesterov's momentum and the constants
@@ -109,16 +99,11 @@ impl ProximalGradient {
         };
         this.parameters = this.declare(setup)?;
         if let (Rule::Adaptive, Some(b)) = (design.rule, &this.weights) {
-            ensure!(
-                design.weights == Weights::Analytic,
-                "the adaptive rule needs weights = \"analytic\""
-            );
+            ensure!(design.weights == Weights::Analytic, "the adaptive rule needs weights = \"analytic\"");
             this.leverage = leverage(b, setup.matrix()?)?;
         }
         if setup.runtime.is_fused() {
-            this.plan = this
-                .make_plan(setup.system, InstructionSet::chosen()?)?
-                .map(Arc::new);
+            this.plan = this.make_plan(setup.system, InstructionSet::chosen()?)?.map(Arc::new);
         }
         Ok(this)
     }
@@ -128,9 +113,7 @@ impl ProximalGradient {
             Rule::Adaptive => {
                 let apart = matches!(self.shrinkage(), Some((Grouping::Part, _)));
                 let dimensions = setup.dimensions();
-                return Ok(adaptive_constants(
-                    dimensions.devices * if apart { dimensions.parts } else { 1 },
-                ));
+                return Ok(adaptive_constants(dimensions.devices * if apart { dimensions.parts } else { 1 }));
             }
             Rule::Classical { lambda, step } => vec![lambda, step],
             Rule::PerLayer => {
@@ -158,28 +141,20 @@ impl ProximalGradient {
 
     /// The state with X replaced and no momentum built up: a warm start.
     pub(crate) fn moved_to(state: State, signal: Tensor<4>) -> State {
-        State {
-            current: signal.clone(),
-            previous: Some(signal),
-            ..state
-        }
+        State { current: signal.clone(), previous: Some(signal), ..state }
     }
 
     /// The grouping, and whether it is concave, if the penalty is the group lasso or the group MCP.
     pub(crate) fn shrinkage(&self) -> Option<(Grouping, bool)> {
         let penalty: &dyn Any = &*self.penalty;
-        let lasso = penalty
-            .downcast_ref::<GroupLasso>()
-            .map(|lasso| (lasso.0, false));
+        let lasso = penalty.downcast_ref::<GroupLasso>().map(|lasso| (lasso.0, false));
         lasso.or_else(|| penalty.downcast_ref::<GroupMcp>().map(|mcp| (mcp.0, true)))
     }
 
     /// ‖S‖², if the rule needs it.
     pub(super) fn norm_squared(&self, problem: &Problem) -> Result<Option<Tensor<4>>> {
         let classical = matches!(self.design.rule, Rule::Classical { .. });
-        classical
-            .then(|| problem.operator().norm_squared(&problem.device()))
-            .transpose()
+        classical.then(|| problem.operator().norm_squared(&problem.device())).transpose()
     }
 
     /// The coefficients of the given layers, unless they depend on the state.
@@ -190,20 +165,15 @@ impl ProximalGradient {
     ) -> Option<Coefficients> {
         let (step, threshold) = match self.design.rule {
             Rule::Adaptive => return None,
-            Rule::PerLayer => (
-                (self.design.weights != Weights::Learned).then(|| layer.get(&STEP)),
-                layer.get(&THRESHOLD),
-            ),
+            Rule::PerLayer => {
+                ((self.design.weights != Weights::Learned).then(|| layer.get(&STEP)), layer.get(&THRESHOLD))
+            }
             Rule::Classical { lambda, step } => {
                 let step = layer.get(&step) / norm_squared?;
                 (Some(step.clone()), step * layer.get(&lambda))
             }
         };
-        Some(Coefficients {
-            step,
-            threshold,
-            momentum: self.design.momentum.weight(layer),
-        })
+        Some(Coefficients { step, threshold, momentum: self.design.momentum.weight(layer) })
     }
 
     /// (29) to (32), with κ = 2θη in place of η. An empty support gets soft thresholding.
@@ -213,21 +183,10 @@ impl ProximalGradient {
         current: Tensor<4>,
         update: Tensor<4>,
     ) -> (Coefficients, Layer<'a>) {
-        let grouping = self
-            .shrinkage()
-            .map(|(grouping, _)| grouping)
-            .unwrap_or_default();
-        let leverage = tensor(
-            self.leverage.clone(),
-            [1, 1, 1, self.leverage.len()],
-            &update.device(),
-        );
+        let grouping = self.shrinkage().map(|(grouping, _)| grouping).unwrap_or_default();
+        let leverage = tensor(self.leverage.clone(), [1, 1, 1, self.leverage.len()], &update.device());
         let error = (grouping.norm(update) * leverage).sum_dims(&[2, 3]);
-        let groups = grouping
-            .energy(current)
-            .greater_scalar(0.0)
-            .float()
-            .sum_dims(&[2, 3]);
+        let groups = grouping.energy(current).greater_scalar(0.0).float().sum_dims(&[2, 3]);
         let concavity = ((groups.clone().clamp_min(1.0) * layer.get(&C_CONCAVITY)).recip() * 2.0)
             .clamp_max(CONCAVITY_CAP);
         let coefficients = Coefficients {
@@ -235,10 +194,7 @@ impl ProximalGradient {
             threshold: error * layer.get(&C_THRESHOLD),
             momentum: Some(groups.clone() * layer.get(&C_MOMENTUM)),
         };
-        (
-            coefficients,
-            layer.with(&CONCAVITY, concavity * groups.clamp_max(1.0)),
-        )
+        (coefficients, layer.with(&CONCAVITY, concavity * groups.clamp_max(1.0)))
     }
 
     /// B (Y − S X).
@@ -258,16 +214,9 @@ fn leverage(b: &Matrix, s: &Matrix) -> Result<Vec<f32>> {
     let spectrum = s.spectrum()?;
     let rotated = crate::tensor::linalg::product(&b.to_mat(), &spectrum.vectors);
     let energy = |row: usize| {
-        spectrum
-            .values
-            .iter()
-            .enumerate()
-            .map(|(j, value)| value * rotated[(row, j)].norm_sqr())
-            .sum::<f64>()
+        spectrum.values.iter().enumerate().map(|(j, value)| value * rotated[(row, j)].norm_sqr()).sum::<f64>()
     };
-    Ok((0..b.rows())
-        .map(|row| energy(row).recip() as f32)
-        .collect())
+    Ok((0..b.rows()).map(|row| energy(row).recip() as f32).collect())
 }
 
 impl Iteration for ProximalGradient {
@@ -279,57 +228,38 @@ impl Iteration for ProximalGradient {
 
     fn start(&self, problem: &Problem) -> Result<State> {
         let norm_squared = self.norm_squared(problem)?;
-        Ok(State {
-            current: problem.zeros(),
-            previous: None,
-            norm_squared,
-        })
+        Ok(State { current: problem.zeros(), previous: None, norm_squared })
     }
 
     fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
-        let State {
-            current,
-            previous,
-            norm_squared,
-        } = state;
-        let extrapolate = |coefficients: &Coefficients| match previous
-            .clone()
-            .zip(coefficients.momentum.clone())
-        {
-            Some((previous, momentum)) => (current.clone() - previous) * momentum + current.clone(),
-            None => current.clone(),
-        };
-        // X is zero before the first step, which saves a product.
-        let update_at = |signal: &Tensor<4>| {
-            self.update(problem, previous.as_ref().map(|_| signal.clone()), layer)
-        };
-        let (point, update, coefficients, layer) =
-            match self.coefficients(layer, norm_squared.clone()) {
-                Some(coefficients) => {
-                    let point = extrapolate(&coefficients);
-                    let update = update_at(if self.design.momentum == Momentum::Nesterov {
-                        &point
-                    } else {
-                        &current
-                    });
-                    (point, update, coefficients, layer.clone())
-                }
-                None => {
-                    let update = update_at(&current);
-                    let (coefficients, layer) = self.adapt(layer, current.clone(), update.clone());
-                    (extrapolate(&coefficients), update, coefficients, layer)
-                }
+        let State { current, previous, norm_squared } = state;
+        let extrapolate =
+            |coefficients: &Coefficients| match previous.clone().zip(coefficients.momentum.clone()) {
+                Some((previous, momentum)) => (current.clone() - previous) * momentum + current.clone(),
+                None => current.clone(),
             };
+        // X is zero before the first step, which saves a product.
+        let update_at =
+            |signal: &Tensor<4>| self.update(problem, previous.as_ref().map(|_| signal.clone()), layer);
+        let (point, update, coefficients, layer) = match self.coefficients(layer, norm_squared.clone()) {
+            Some(coefficients) => {
+                let point = extrapolate(&coefficients);
+                let update =
+                    update_at(if self.design.momentum == Momentum::Nesterov { &point } else { &current });
+                (point, update, coefficients, layer.clone())
+            }
+            None => {
+                let update = update_at(&current);
+                let (coefficients, layer) = self.adapt(layer, current.clone(), update.clone());
+                (extrapolate(&coefficients), update, coefficients, layer)
+            }
+        };
         let moved = match coefficients.step {
             Some(step) => update * step + point,
             None => update + point,
         };
         let next = self.penalty.prox(moved, coefficients.threshold, &layer);
-        State {
-            current: next,
-            previous: Some(current),
-            norm_squared,
-        }
+        State { current: next, previous: Some(current), norm_squared }
     }
 
     fn estimate(&self, state: &State) -> Estimate {
@@ -341,20 +271,12 @@ impl Iteration for ProximalGradient {
     }
 
     fn learned_matrices(&self) -> Vec<NamedMatrix> {
-        let learned = self
-            .weights
-            .iter()
-            .filter(|_| self.design.weights == Weights::Learned);
+        let learned = self.weights.iter().filter(|_| self.design.weights == Weights::Learned);
         learned.map(|matrix| ("B", matrix.clone())).collect()
     }
 
     fn derived_matrices(&self) -> Vec<NamedMatrix> {
-        let fixed = self
-            .weights
-            .iter()
-            .filter(|_| self.design.weights != Weights::Learned);
-        fixed
-            .map(|matrix| (self.design.weights.stored_name(), matrix.clone()))
-            .collect()
+        let fixed = self.weights.iter().filter(|_| self.design.weights != Weights::Learned);
+        fixed.map(|matrix| (self.design.weights.stored_name(), matrix.clone())).collect()
     }
 }

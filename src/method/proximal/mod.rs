@@ -30,11 +30,7 @@ fn grouped(
         Weights::Analytic | Weights::Symmetric => setup.option("weights", weights)?,
         fixed => fixed,
     };
-    let design = Design {
-        rule,
-        weights,
-        momentum,
-    };
+    let design = Design { rule, weights, momentum };
     if mcp {
         ProximalGradient::new(setup, design, GroupMcp(grouping))
     } else {
@@ -45,9 +41,7 @@ fn grouped(
 pub(super) fn methods() -> Vec<Method> {
     use {Momentum::*, Weights::*};
     let network = |name, summary, mcp, weights, momentum| {
-        Method::network(name, summary, move |setup| {
-            grouped(setup, mcp, Rule::PerLayer, weights, momentum)
-        })
+        Method::network(name, summary, move |setup| grouped(setup, mcp, Rule::PerLayer, weights, momentum))
     };
     let classical = |name, summary, mcp, momentum| {
         Method::solver(name, summary, move |setup| {
@@ -62,35 +56,11 @@ pub(super) fn methods() -> Vec<Method> {
             Analytic,
             Off,
         ),
-        network(
-            "alpgm-mm",
-            "ALPGM with momentum and symmetric weights",
-            true,
-            Symmetric,
-            HeavyBall,
-        ),
-        network(
-            "alista-gs",
-            "Unrolled group soft thresholding with analytic weights",
-            false,
-            Analytic,
-            Off,
-        ),
-        network(
-            "step-lpgm",
-            "ALPGM with the adjoint of S in place of analytic weights",
-            true,
-            Adjoint,
-            Off,
-        )
-        .with_default("label", "Step-LPGM"),
-        network(
-            "lpgm-cp",
-            "ALPGM with a learned matrix in every layer",
-            true,
-            Learned,
-            Off,
-        ),
+        network("alpgm-mm", "ALPGM with momentum and symmetric weights", true, Symmetric, HeavyBall),
+        network("alista-gs", "Unrolled group soft thresholding with analytic weights", false, Analytic, Off),
+        network("step-lpgm", "ALPGM with the adjoint of S in place of analytic weights", true, Adjoint, Off)
+            .with_default("label", "Step-LPGM"),
+        network("lpgm-cp", "ALPGM with a learned matrix in every layer", true, Learned, Off),
         Method::solver(
             "lpgm-at",
             "ALPGM-MM whose parameters adapt to each sample through three constants",
@@ -98,18 +68,8 @@ pub(super) fn methods() -> Vec<Method> {
         )
         .with_default("layers", 16)
         .scale_free(),
-        classical(
-            "ista-gs",
-            "Iterative soft thresholding for the group lasso",
-            false,
-            Off,
-        ),
-        classical(
-            "fista-gs",
-            "ISTA-GS with Nesterov's momentum",
-            false,
-            Nesterov,
-        ),
+        classical("ista-gs", "Iterative soft thresholding for the group lasso", false, Off),
+        classical("fista-gs", "ISTA-GS with Nesterov's momentum", false, Nesterov),
         classical("pgm", "Proximal gradient for the group MCP", true, Off),
     ]
 }

@@ -9,26 +9,20 @@ use crate::tensor::tensor;
 /// γ.
 pub(crate) const STEP: Parameter = Parameter::positive("step", 1.0);
 /// θ.
-pub(crate) const THRESHOLD: Parameter = Parameter::positive("threshold", 1.0)
-    .in_signal_units()
-    .decaying(0.75);
+pub(crate) const THRESHOLD: Parameter =
+    Parameter::positive("threshold", 1.0).in_signal_units().decaying(0.75);
 /// β, or under Nesterov's rule a factor on FISTA's sequence.
 pub(crate) const MOMENTUM: Parameter = Parameter::real("momentum", 0.0);
 /// λ, the weight of the penalty against ½‖Y − S X‖².
-const LAMBDA: Parameter = Parameter::positive("lambda", 0.1)
-    .in_signal_units()
-    .searched(0.01, 1.0);
+const LAMBDA: Parameter = Parameter::positive("lambda", 0.1).in_signal_units().searched(0.01, 1.0);
 /// γ‖S‖².
 pub(crate) const RELATIVE_STEP: Parameter = Parameter::positive("step", 1.0).searched(0.6, 1.9);
 /// cθ of (29).
-pub(super) const C_THRESHOLD: Parameter =
-    Parameter::positive("c_threshold", 0.016).searched(0.003, 0.02);
+pub(super) const C_THRESHOLD: Parameter = Parameter::positive("c_threshold", 0.016).searched(0.003, 0.02);
 /// cβ of (31).
-pub(super) const C_MOMENTUM: Parameter =
-    Parameter::positive("c_momentum", 0.001).searched(0.0003, 0.01);
+pub(super) const C_MOMENTUM: Parameter = Parameter::positive("c_momentum", 0.001).searched(0.0003, 0.01);
 /// cη of (32).
-pub(super) const C_CONCAVITY: Parameter =
-    Parameter::positive("c_concavity", 0.1).searched(0.02, 0.5);
+pub(super) const C_CONCAVITY: Parameter = Parameter::positive("c_concavity", 0.1).searched(0.02, 0.5);
 
 /// The three constants above suit 250 groups. Each multiplies a sum over the groups, so its default
 /// and its range fall with their number.
@@ -36,9 +30,7 @@ pub(super) fn adaptive_constants(groups: usize) -> Vec<Parameter> {
     let factor = 250.0 / groups as f64;
     let scaled = |constant: Parameter| Parameter {
         initial: constant.initial * factor,
-        search: constant
-            .search
-            .map(|(low, high)| (low * factor, high * factor)),
+        search: constant.search.map(|(low, high)| (low * factor, high * factor)),
         ..constant
     };
     [C_THRESHOLD, C_MOMENTUM, C_CONCAVITY].map(scaled).to_vec()
@@ -68,15 +60,8 @@ pub(crate) struct Coefficients {
 impl Rule {
     /// Beyond these steps the iteration is unstable along the strongest direction of S.
     pub fn classical(momentum: Momentum) -> Self {
-        let limit = if momentum == Momentum::Nesterov {
-            4.0 / 3.0
-        } else {
-            1.99
-        };
-        Self::Classical {
-            lambda: LAMBDA,
-            step: RELATIVE_STEP.at_most(limit),
-        }
+        let limit = if momentum == Momentum::Nesterov { 4.0 / 3.0 } else { 1.99 };
+        Self::Classical { lambda: LAMBDA, step: RELATIVE_STEP.at_most(limit) }
     }
 }
 
@@ -88,15 +73,8 @@ impl Momentum {
             Self::HeavyBall => Some(layer.get(&MOMENTUM)),
             Self::Nesterov => {
                 let (factor, layers) = (layer.get(&MOMENTUM), layer.indices());
-                let sequence = fista_sequence()
-                    .skip(layers.start)
-                    .take(layers.len())
-                    .collect();
-                let sequence = tensor(
-                    sequence,
-                    [layers.len(), 1, 1, 1],
-                    &factor.device().without_autodiff(),
-                );
+                let sequence = fista_sequence().skip(layers.start).take(layers.len()).collect();
+                let sequence = tensor(sequence, [layers.len(), 1, 1, 1], &factor.device().without_autodiff());
                 Some(factor * sequence)
             }
         }

@@ -40,15 +40,8 @@ fn case(shape: usize, method: &str, mut options: Value) -> (Study, Batch) {
         "field": field, "pilots": pilots, "activity": 0.2, "snr_db": 25,
     });
     options["base"] = json!(method);
-    options
-        .as_object_mut()
-        .unwrap()
-        .entry("layers")
-        .or_insert(json!(4));
-    let study = study(
-        json!({ "scenario": scenario, "methods": ["m"], "method": { "m": options } }),
-        plain(),
-    );
+    options.as_object_mut().unwrap().entry("layers").or_insert(json!(4));
+    let study = study(json!({ "scenario": scenario, "methods": ["m"], "method": { "m": options } }), plain());
     let batch = batch(&study, 7, &plain());
     (study, batch)
 }
@@ -56,13 +49,8 @@ fn case(shape: usize, method: &str, mut options: Value) -> (Study, Batch) {
 /// The solver's initial parameters, each moved at random.
 fn perturbed(solver: &Solver, seed: u64) -> Network {
     let (table, mut random) = (solver.network.table.val(), random::stream(seed, "test", 0));
-    let values = host(table.clone())
-        .into_iter()
-        .map(|raw| raw + random.random_range(-0.3..0.1));
-    Network::from_parts(
-        tensor(values.collect(), table.dims(), &table.device()),
-        Vec::new(),
-    )
+    let values = host(table.clone()).into_iter().map(|raw| raw + random.random_range(-0.3..0.1));
+    Network::from_parts(tensor(values.collect(), table.dims(), &table.device()), Vec::new())
 }
 
 type Forward<'a> = Box<dyn Fn(&Problem, &Network) -> Tensor<4> + 'a>;
@@ -72,51 +60,26 @@ fn fused_versions(study: &Study) -> Vec<(String, Forward<'_>)> {
     let solver = &study.solvers[0];
     let iteration = solver.iteration::<ProximalGradient>().unwrap();
     let version = |(set, gram): (InstructionSet, bool)| {
-        let plan = iteration
-            .make_plan(study.scenario.system(), set)
-            .unwrap()
-            .unwrap();
+        let plan = iteration.make_plan(study.scenario.system(), set).unwrap().unwrap();
         let plan = Arc::new(if gram { plan } else { plan.without_gram() });
         let forward: Forward = Box::new(move |problem, network| {
             let schedule = Schedule::new(network, &solver.parameters, 0);
-            let run = Run {
-                depths: vec![network.layers()],
-                tolerance: None,
-            };
-            iteration
-                .run_fused(&plan, problem, &schedule, &run)
-                .unwrap()
-                .signals
-                .remove(0)
+            let run = Run { depths: vec![network.layers()], tolerance: None };
+            iteration.run_fused(&plan, problem, &schedule, &run).unwrap().signals.remove(0)
         });
         (format!("{}, G: {gram}", set.name()), forward)
     };
-    InstructionSet::available()
-        .into_iter()
-        .flat_map(|set| [(set, true), (set, false)])
-        .map(version)
-        .collect()
+    InstructionSet::available().into_iter().flat_map(|set| [(set, true), (set, false)]).map(version).collect()
 }
 
 fn loss(output: Tensor<4>, batch: &Batch) -> Tensor<1> {
-    (output - batch.truth.signal.to_tensor(&batch.problem.device()))
-        .square()
-        .sum()
+    (output - batch.truth.signal.to_tensor(&batch.problem.device())).square().sum()
 }
 
 /// The output, and the gradients of the squared error by the parameters and by Y.
 fn differentiate(forward: &Forward, batch: &Batch, network: &Network) -> [Vec<f32>; 3] {
-    let (network, measurements) = (
-        network.tracked(),
-        batch.problem.measurements().autodiff().require_grad(),
-    );
-    let output = forward(
-        &Problem {
-            measurements: measurements.clone(),
-            ..batch.problem.clone()
-        },
-        &network,
-    );
+    let (network, measurements) = (network.tracked(), batch.problem.measurements().autodiff().require_grad());
+    let output = forward(&Problem { measurements: measurements.clone(), ..batch.problem.clone() }, &network);
     let gradients = loss(output.clone(), batch).backward();
     [
         host(output),
@@ -132,16 +95,10 @@ fn assert_gradients_match(study: &Study, batch: &Batch, network: &Network) -> f6
     let expected = differentiate(&definition, batch, network);
     for (name, forward) in fused_versions(study) {
         let found = differentiate(&forward, batch, network);
-        for (what, (found, expected)) in ["output", "parameters", "Y"]
-            .iter()
-            .zip(found.iter().zip(&expected))
+        for (what, (found, expected)) in ["output", "parameters", "Y"].iter().zip(found.iter().zip(&expected))
         {
             let error = relative_error(found, expected);
-            assert!(
-                error < 2e-4,
-                "{what} off by {error:e}: {name}, {}",
-                batch.problem.dimensions()
-            );
+            assert!(error < 2e-4, "{what} off by {error:e}: {name}, {}", batch.problem.dimensions());
         }
     }
     expected[0].iter().filter(|&&value| value != 0.0).count() as f64 / expected[0].len() as f64
@@ -150,15 +107,11 @@ fn assert_gradients_match(study: &Study, batch: &Batch, network: &Network) -> f6
 #[test]
 fn fused_outputs_and_gradients_match_the_tensor_version() {
     for shape in 0..SHAPES.len() {
-        for (method, grouping) in [
-            ("alpgm-mm", "device"),
-            ("alpgm-mm", "part"),
-            ("alista-gs", "device"),
-            ("step-lpgm", "part"),
-        ] {
+        for (method, grouping) in
+            [("alpgm-mm", "device"), ("alpgm-mm", "part"), ("alista-gs", "device"), ("step-lpgm", "part")]
+        {
             let (study, batch) = case(shape, method, json!({ "grouping": grouping }));
-            let filled =
-                assert_gradients_match(&study, &batch, &perturbed(&study.solvers[0], shape as u64));
+            let filled = assert_gradients_match(&study, &batch, &perturbed(&study.solvers[0], shape as u64));
             assert!(filled > 0.0 || shape == 0);
         }
     }
@@ -168,15 +121,9 @@ fn fused_outputs_and_gradients_match_the_tensor_version() {
 fn empty_and_full_supports_match_too() {
     for shape in [1, 3, 5] {
         for (threshold, share) in [(1e3, 0.0), (1e-5, 1.0)] {
-            let (study, batch) = case(
-                shape,
-                "alpgm-mm",
-                json!({ "threshold": threshold, "step": 0.3, "momentum": 0.2 }),
-            );
-            assert_eq!(
-                assert_gradients_match(&study, &batch, &study.solvers[0].network),
-                share
-            );
+            let (study, batch) =
+                case(shape, "alpgm-mm", json!({ "threshold": threshold, "step": 0.3, "momentum": 0.2 }));
+            assert_eq!(assert_gradients_match(&study, &batch, &study.solvers[0].network), share);
         }
     }
 }
@@ -193,9 +140,8 @@ fn fused_gradients_match_finite_differences() {
             let network = Network::from_parts(tensor(raw, dims, plain().device()), Vec::new());
             host(loss(forward(&batch.problem, &network), &batch))[0]
         };
-        let numerical: Vec<f32> = (0..raw.len())
-            .map(|at| (loss_at(at, 1e-3) - loss_at(at, -1e-3)) / 2e-3)
-            .collect();
+        let numerical: Vec<f32> =
+            (0..raw.len()).map(|at| (loss_at(at, 1e-3) - loss_at(at, -1e-3)) / 2e-3).collect();
         let error = relative_error(&differentiate(&forward, &batch, &network)[1], &numerical);
         assert!(error < 5e-3, "{name}: {error:e}");
     }
@@ -213,20 +159,15 @@ fn classical_and_adaptive_solvers_match_the_tensor_version() {
         ] {
             let mut options = json!({ "grouping": grouping, "layers": 6 });
             if method == "lpgm-at" {
-                options["c_threshold"] =
-                    json!(if grouping == "part" { 0.7 } else { 1.2 } / devices as f64);
+                options["c_threshold"] = json!(if grouping == "part" { 0.7 } else { 1.2 } / devices as f64);
             }
             let (study, batch) = case(shape, method, options);
             let solver = &study.solvers[0];
             let expected = host(solver.forward(&batch.problem, &solver.network, 0).unwrap());
             assert!(expected.iter().any(|&value| value != 0.0));
             for (name, forward) in fused_versions(&study) {
-                let error =
-                    relative_error(&host(forward(&batch.problem, &solver.network)), &expected);
-                assert!(
-                    error < 1e-4,
-                    "{method} off by {error:e}: {name}, shape {shape}"
-                );
+                let error = relative_error(&host(forward(&batch.problem, &solver.network)), &expected);
+                assert!(error < 1e-4, "{method} off by {error:e}: {name}, shape {shape}");
             }
         }
     }
@@ -242,25 +183,17 @@ fn every_cpu_path_traces_and_stops_alike() {
         let study = study(config.clone(), runtime.clone());
         let mut values = Vec::new();
         let problem = batch(&study, 5, &runtime).problem;
-        let last = study.solvers[0]
-            .trace(&problem, &[1, 5, 200], &mut |s| {
-                values.extend(&s.signal.values)
-            })
-            .unwrap();
+        let last =
+            study.solvers[0].trace(&problem, &[1, 5, 200], &mut |s| values.extend(&s.signal.values)).unwrap();
         values.extend(last.signal.values);
         (values, last.iterations)
     };
     let (expected, iterations) = run(plain());
     assert!(
-        iterations.iter().all(|&count| count < 200)
-            && iterations.iter().any(|&count| count != iterations[0])
+        iterations.iter().all(|&count| count < 200) && iterations.iter().any(|&count| count != iterations[0])
     );
     let ndarray = Runtime::new(Backend::Ndarray).unwrap();
-    for runtime in [
-        Runtime::default(),
-        ndarray.clone(),
-        ndarray.without_fusion(),
-    ] {
+    for runtime in [Runtime::default(), ndarray.clone(), ndarray.without_fusion()] {
         let found = run(runtime);
         assert!(relative_error(&found.0, &expected) < 1e-5);
         assert_eq!(found.1, iterations);
@@ -275,19 +208,13 @@ fn frozen_layers_get_no_gradient_and_leave_the_rest_alone() {
         let (solver, batch) = (&study.solvers[0], batch(&study, 4, &runtime));
         let gradient = |frozen| {
             let network = solver.network.tracked();
-            let gradients = loss(
-                solver.forward(&batch.problem, &network, frozen).unwrap(),
-                &batch,
-            )
-            .backward();
+            let gradients =
+                loss(solver.forward(&batch.problem, &network, frozen).unwrap(), &batch).backward();
             host(network.table.val().grad(&gradients).unwrap())
         };
         let (all, last) = (gradient(0), gradient(2));
         assert_eq!(last[..8], [0.0; 8]);
-        assert!(
-            relative_error(&last[8..], &all[8..]) < 1e-5
-                && all[..8].iter().any(|&value| value != 0.0)
-        );
+        assert!(relative_error(&last[8..], &all[8..]) < 1e-5 && all[..8].iter().any(|&value| value != 0.0));
     }
 }
 
@@ -295,18 +222,12 @@ fn frozen_layers_get_no_gradient_and_leave_the_rest_alone() {
 fn fista_meets_the_optimality_conditions_of_the_group_lasso() {
     let (study, batch) = case(5, "fista-gs", json!({ "layers": 600, "lambda": 0.3 }));
     let x = fused_versions(&study)[0].1(&batch.problem, &study.solvers[0].network);
-    let correlation = batch
-        .problem
-        .operator()
-        .adjoint(batch.problem.residual(x.clone()));
+    let correlation = batch.problem.operator().adjoint(batch.problem.residual(x.clone()));
     // Sᴴ(Y − S X) is λ x/‖x‖ on the support and at most λ long off it.
     let norms = row_energy(x.clone()).sqrt();
     let excess = correlation - x / norms.clone().clamp_min(1e-20) * 0.3;
     for (norm, excess) in host(norms).into_iter().zip(host(row_energy(excess).sqrt())) {
-        assert!(
-            excess < if norm > 0.0 { 1e-3 } else { 0.3001 },
-            "{norm} {excess}"
-        );
+        assert!(excess < if norm > 0.0 { 1e-3 } else { 0.3001 }, "{norm} {excess}");
     }
 }
 
@@ -322,15 +243,9 @@ fn weights_meet_their_constraints_and_cost_what_they_should() {
     assert!((&symmetric - linalg::adjoint(&symmetric)).norm_max() < 1e-5);
     assert!(linalg::hermitian_eigen(&symmetric).unwrap().0[0] > -1e-4);
     // Each problem's feasible set holds the next one's, and N²/L bounds the frame potential.
-    let [adjoint, analytic, symmetric] =
-        [adjoint, analytic, symmetric].map(|gram| gram.squared_norm_l2());
+    let [adjoint, analytic, symmetric] = [adjoint, analytic, symmetric].map(|gram| gram.squared_norm_l2());
     let bound = (s.columns().pow(2)) as f64 / s.rows() as f64;
-    assert!(
-        bound <= analytic
-            && analytic <= symmetric
-            && symmetric < 1.02 * bound
-            && symmetric < adjoint
-    );
+    assert!(bound <= analytic && analytic <= symmetric && symmetric < 1.02 * bound && symmetric < adjoint);
 }
 
 #[test]
@@ -341,9 +256,8 @@ fn analytic_weights_match_the_published_ones() {
     let s = crate::scenario::pilots::read(folder.join("D.mat").to_str().unwrap()).unwrap();
     let published = crate::io::read_array(folder.join("W.npy").to_str().unwrap(), &[]).unwrap();
     let b = Weights::Analytic.of(&s).unwrap();
-    let worst = (0..250 * 500)
-        .map(|at| (published.get(at) - b.get(at % 500, at / 500)).norm())
-        .fold(0.0, f64::max);
+    let worst =
+        (0..250 * 500).map(|at| (published.get(at) - b.get(at % 500, at / 500)).norm()).fold(0.0, f64::max);
     assert!(worst < 1.2e-3, "{worst}");
 }
 
@@ -352,12 +266,12 @@ fn analytic_weights_match_the_published_ones() {
 fn wgpu_outputs_and_gradients_match_the_cpu() {
     for method in ["alpgm-mm", "lpgm-cp", "lpgm-at", "fista-gs"] {
         let scenario = json!({ "pilot_length": 23, "devices": 40, "antennas": 3 });
-        let config = json!({ "scenario": scenario, "methods": [method], "method": { method: { "layers": 4 } } });
+        let config =
+            json!({ "scenario": scenario, "methods": [method], "method": { method: { "layers": 4 } } });
         let [cpu, gpu] = [plain(), Runtime::new(Backend::Wgpu).unwrap()].map(|runtime| {
             let study = study(config.clone(), runtime.clone());
             let solver = &study.solvers[0];
-            let forward: Forward =
-                Box::new(|problem, network| solver.forward(problem, network, 0).unwrap());
+            let forward: Forward = Box::new(|problem, network| solver.forward(problem, network, 0).unwrap());
             differentiate(&forward, &batch(&study, 5, &runtime), &solver.network)
         });
         let errors = [0, 1, 2].map(|at| relative_error(&gpu[at], &cpu[at]));

@@ -41,12 +41,7 @@ impl Weights {
             Self::Symmetric => Whitened::new(s).map(|whitened| whitened.symmetric()),
             Self::Learned => {
                 let norm = s.norm_squared()?;
-                Ok(Matrix::from_fn(
-                    s.columns(),
-                    s.rows(),
-                    s.is_complex(),
-                    |i, j| s.get(j, i).conj() / norm,
-                ))
+                Ok(Matrix::from_fn(s.columns(), s.rows(), s.is_complex(), |i, j| s.get(j, i).conj() / norm))
             }
         })
     }
@@ -70,21 +65,15 @@ impl Whitened {
             spectrum.vectors[(j, i)].conj() / spectrum.values[i].sqrt()
         });
         let q_adjoint = linalg::adjoint(&linalg::product(&w, &s.to_mat()));
-        Ok(Self {
-            w,
-            q_adjoint,
-            complex: s.is_complex(),
-        })
+        Ok(Self { w, q_adjoint, complex: s.is_complex() })
     }
 
     /// diag(A Q) for an `[N, rank]` matrix A.
     fn diagonal(&self, a: &Mat) -> Vec<f64> {
         let mut diagonal = vec![0.0; a.nrows()];
         for j in 0..a.ncols() {
-            for ((sum, a), q) in diagonal
-                .iter_mut()
-                .zip(a.col_as_slice(j))
-                .zip(self.q_adjoint.col_as_slice(j))
+            for ((sum, a), q) in
+                diagonal.iter_mut().zip(a.col_as_slice(j)).zip(self.q_adjoint.col_as_slice(j))
             {
                 *sum += a.re * q.re + a.im * q.im;
             }
@@ -94,10 +83,7 @@ impl Whitened {
 
     /// The closed form: the pseudo-inverse, with each row scaled so that diag(B S) = 1.
     fn analytic(&self) -> Matrix {
-        let (inverse, diagonal) = (
-            linalg::product(&self.q_adjoint, &self.w),
-            self.diagonal(&self.q_adjoint),
-        );
+        let (inverse, diagonal) = (linalg::product(&self.q_adjoint, &self.w), self.diagonal(&self.q_adjoint));
         Matrix::from_fn(inverse.nrows(), inverse.ncols(), self.complex, |i, j| {
             inverse[(i, j)] / diagonal[i].max(1e-30)
         })
@@ -105,9 +91,7 @@ impl Whitened {
 
     /// Qᴴ Q diag(μ) Qᴴ.
     fn weighted(&self, mu: &[f64]) -> Mat {
-        let q = Mat::from_fn(self.q_adjoint.ncols(), mu.len(), |i, j| {
-            self.q_adjoint[(j, i)].conj() * mu[j]
-        });
+        let q = Mat::from_fn(self.q_adjoint.ncols(), mu.len(), |i, j| self.q_adjoint[(j, i)].conj() * mu[j]);
         linalg::product(&self.q_adjoint, &linalg::product(&q, &self.q_adjoint))
     }
 
@@ -116,22 +100,13 @@ impl Whitened {
     /// the point which the paper's penalised form (19) approaches as its penalty grows.
     fn symmetric(&self) -> Matrix {
         let constraints = |mu: &[f64]| self.diagonal(&self.weighted(mu));
-        let start: Vec<f64> = self
-            .diagonal(&self.q_adjoint)
-            .iter()
-            .map(|p| p.max(1e-30).recip())
-            .collect();
-        let mu = conjugate_gradients(&constraints, start.clone())
-            .filter(|mu| mu.iter().all(|&m| m > 0.0));
+        let start: Vec<f64> = self.diagonal(&self.q_adjoint).iter().map(|p| p.max(1e-30).recip()).collect();
+        let mu = conjugate_gradients(&constraints, start.clone()).filter(|mu| mu.iter().all(|&m| m > 0.0));
         // If the constraints cannot all be met with μ > 0, which keeps B S positive semidefinite,
         // multiplicative updates come as close as positive multipliers allow.
         let mu = mu.unwrap_or_else(|| {
-            (0..50).fold(start, |mu, _| {
-                mu.iter()
-                    .zip(constraints(&mu))
-                    .map(|(m, d)| m / d.max(1e-30))
-                    .collect()
-            })
+            (0..50)
+                .fold(start, |mu, _| mu.iter().zip(constraints(&mu)).map(|(m, d)| m / d.max(1e-30)).collect())
         });
         Matrix::from_mat(&linalg::product(&self.weighted(&mu), &self.w), self.complex)
     }
@@ -149,18 +124,10 @@ fn conjugate_gradients(apply: &impl Fn(&[f64]) -> Vec<f64>, mut x: Vec<f64>) -> 
         }
         let image = apply(&direction);
         let step = energy / dot(&direction, &image);
-        x.iter_mut()
-            .zip(&direction)
-            .for_each(|(x, d)| *x += step * d);
-        residual
-            .iter_mut()
-            .zip(&image)
-            .for_each(|(r, i)| *r -= step * i);
+        x.iter_mut().zip(&direction).for_each(|(x, d)| *x += step * d);
+        residual.iter_mut().zip(&image).for_each(|(r, i)| *r -= step * i);
         let memory = dot(&residual, &residual) / energy;
-        direction
-            .iter_mut()
-            .zip(&residual)
-            .for_each(|(d, r)| *d = r + memory * *d);
+        direction.iter_mut().zip(&residual).for_each(|(d, r)| *d = r + memory * *d);
     }
     None
 }

@@ -54,23 +54,14 @@ impl Fbs {
         setup.require_noise()?;
         let transform = setup.option("transform", Transform::Fft)?;
         let max_snr_db = setup.option("max_snr_db", MAX_SNR_DB)?;
-        ensure!(
-            (0.0..=120.0).contains(&max_snr_db),
-            "max_snr_db must lie between 0 and 120"
-        );
+        ensure!((0.0..=120.0).contains(&max_snr_db), "max_snr_db must lie between 0 and 120");
         let relaxation = match momentum {
             Momentum::Off => setup.option("relaxation", 1.0)?,
             _ => 1.0,
         };
-        ensure!(
-            relaxation > 0.0 && relaxation <= 1.0,
-            "relaxation must be above 0 and at most 1"
-        );
+        ensure!(relaxation > 0.0 && relaxation <= 1.0, "relaxation must be above 0 and at most 1");
         let design = Design {
-            rule: Rule::Classical {
-                lambda: LAMBDA,
-                step: RELATIVE_STEP,
-            },
+            rule: Rule::Classical { lambda: LAMBDA, step: RELATIVE_STEP },
             weights: Weights::Adjoint,
             momentum,
         };
@@ -87,10 +78,7 @@ impl Fbs {
         let [_, snapshots, _, outputs] = problem.measurements.dims();
         let share = 10f64.powf(-self.max_snr_db / 10.0) / (snapshots * outputs) as f64;
         let floor = (sample_energy(problem.measurements()) * share).clamp_min(1e-30);
-        let noise_var = problem
-            .noise_var()
-            .into_iter()
-            .fold(floor, Tensor::max_pair);
+        let noise_var = problem.noise_var().into_iter().fold(floor, Tensor::max_pair);
         let unit = (noise_var * snapshots as f64).sqrt();
         let operator = match Sketched::of(problem) {
             Ok(sketched) if self.fft => sketched.with_fft().into_operator(),
@@ -116,11 +104,7 @@ impl Fbs {
         let mut state = self.start(problem)?;
         state.inner = ProximalGradient::moved_to(state.inner, signal / state.unit.clone());
         for index in 0..iterations {
-            state = self.step(
-                problem,
-                state,
-                &schedule.layer(index.min(schedule.layers() - 1)),
-            );
+            state = self.step(problem, state, &schedule.layer(index.min(schedule.layers() - 1)));
         }
         Ok(self.estimate(&state).signal)
     }
@@ -136,11 +120,7 @@ impl Iteration for Fbs {
     fn start(&self, problem: &Problem) -> Result<State> {
         let (problem, unit) = self.whiten(problem);
         let inner = self.inner.start(&problem)?;
-        Ok(State {
-            problem,
-            unit,
-            inner,
-        })
+        Ok(State { problem, unit, inner })
     }
 
     fn step(&self, _: &Problem, state: State, layer: &Layer) -> State {

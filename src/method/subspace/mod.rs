@@ -41,25 +41,17 @@ pub(super) fn methods() -> Vec<Method> {
             "Forward-backward splitting for the angular power profile, weighted by the noise",
             Momentum::Off,
         ),
-        fbs(
-            "fbs-nesterov",
-            "FBS-Nesterov",
-            "FBS with Nesterov's update",
-            Momentum::Nesterov,
-        )
-        .unrollable(json!({
-            "layers": 10,
-            "train": {
-                "schedule": "end-to-end", "search_first": true, "rates": [0.05, 0.015],
-                "steps": 100, "batch": 4, "validation": 32,
-            },
-        })),
+        fbs("fbs-nesterov", "FBS-Nesterov", "FBS with Nesterov's update", Momentum::Nesterov).unrollable(
+            json!({
+                "layers": 10,
+                "train": {
+                    "schedule": "end-to-end", "search_first": true, "rates": [0.05, 0.015],
+                    "steps": 100, "batch": 4, "validation": 32,
+                },
+            }),
+        ),
         baseline(
-            Method::solver(
-                "svt",
-                "Singular value thresholding of an array's snapshots",
-                svt::Svt::new,
-            ),
+            Method::solver("svt", "Singular value thresholding of an array's snapshots", svt::Svt::new),
             30,
         ),
         baseline(
@@ -76,9 +68,7 @@ pub(super) fn methods() -> Vec<Method> {
 /// Refuses the systems that cannot be an antenna array's.
 fn require_array(setup: &Setup) -> Result<()> {
     let is_array = setup.require_explicit().is_err() && setup.system.alphabet.is_none();
-    is_array
-        .then_some(())
-        .ok_or_else(|| unsuitable("snapshots of an array: the `subspace` scenario"))
+    is_array.then_some(()).ok_or_else(|| unsuitable("snapshots of an array: the `subspace` scenario"))
 }
 
 /// How a method that estimates channels, not directions, reports them.
@@ -91,10 +81,7 @@ struct OntoGrid {
 impl OntoGrid {
     fn new(problem: &Problem) -> Result<Self> {
         let operator = Sketched::of(problem)?;
-        Ok(Self {
-            inverse: operator.geometry.inverse()?,
-            gain: operator.gain(),
-        })
+        Ok(Self { inverse: operator.geometry.inverse()?, gain: operator.gain() })
     }
 
     /// The least W that gives these channels, `[samples, T, 2, M]`, and no score for any direction.

@@ -59,26 +59,13 @@ impl Filter {
 
     /// The coefficients a that fit D a to the observed entries, `[rank, 1]`.
     fn fit(&self, antennas: &[usize], observed: &[Complex64]) -> Result<Mat> {
-        let rows = Mat::from_fn(antennas.len(), self.basis.ncols(), |i, j| {
-            self.basis[(antennas[i], j)]
-        });
-        let (adjoint, x) = (
-            linalg::adjoint(&rows),
-            Mat::from_fn(observed.len(), 1, |i, _| observed[i]),
-        );
-        self.solve(
-            linalg::product(&adjoint, &rows),
-            &linalg::product(&adjoint, &x),
-        )
+        let rows = Mat::from_fn(antennas.len(), self.basis.ncols(), |i, j| self.basis[(antennas[i], j)]);
+        let (adjoint, x) = (linalg::adjoint(&rows), Mat::from_fn(observed.len(), 1, |i, _| observed[i]));
+        self.solve(linalg::product(&adjoint, &rows), &linalg::product(&adjoint, &x))
     }
 
     /// Fits a, then takes one recursive least-squares step on each observed row of D.
-    pub fn update(
-        &mut self,
-        antennas: &[usize],
-        observed: &[Complex64],
-        discount: f64,
-    ) -> Result<()> {
+    pub fn update(&mut self, antennas: &[usize], observed: &[Complex64], discount: f64) -> Result<()> {
         let a = self.fit(antennas, observed)?;
         self.seen += 1;
         accumulate(&mut self.moments.0, discount, &a);
@@ -89,10 +76,7 @@ impl Filter {
             accumulate(gram, discount.powf(age as f64), &a);
             let gram = gram.clone();
             let gain = self.solve(gram, &a)?;
-            let error = x
-                - (0..a.nrows())
-                    .map(|j| self.basis[(antenna, j)] * a[(j, 0)])
-                    .sum::<Complex64>();
+            let error = x - (0..a.nrows()).map(|j| self.basis[(antenna, j)] * a[(j, 0)]).sum::<Complex64>();
             (0..a.nrows()).for_each(|j| self.basis[(antenna, j)] += error * gain[(j, 0)].conj());
         }
         Ok(())
@@ -101,13 +85,8 @@ impl Filter {
     /// D E[a aᴴ] Dᴴ, which also puts the directions of the subspace in order.
     pub fn covariance(&self) -> Mat {
         let (sum, weight) = &self.moments;
-        let mean = Mat::from_fn(sum.nrows(), sum.ncols(), |i, j| {
-            sum[(i, j)] / weight.max(1.0)
-        });
-        linalg::product(
-            &linalg::product(&self.basis, &mean),
-            &linalg::adjoint(&self.basis),
-        )
+        let mean = Mat::from_fn(sum.nrows(), sum.ncols(), |i, j| sum[(i, j)] / weight.max(1.0));
+        linalg::product(&linalg::product(&self.basis, &mean), &linalg::adjoint(&self.basis))
     }
 }
 
@@ -121,10 +100,7 @@ impl Petrels {
             "rank must lie between 1 and the {outputs} entries of a snapshot"
         );
         let ridge = setup.option("ridge", 0.03)?;
-        ensure!(
-            (0.0..=1e3).contains(&ridge),
-            "ridge must lie between 0 and 1000"
-        );
+        ensure!((0.0..=1e3).contains(&ridge), "ridge must lie between 0 and 1000");
         Ok(Self { rank, ridge })
     }
 
@@ -148,10 +124,7 @@ impl Petrels {
     }
 
     pub fn require_selection(selects: bool) -> Result<()> {
-        ensure!(
-            selects,
-            "petrels needs antenna selection; it cannot use a phase-shift sketch"
-        );
+        ensure!(selects, "petrels needs antenna selection; it cannot use a phase-shift sketch");
         Ok(())
     }
 }
@@ -183,19 +156,13 @@ impl Iteration for Petrels {
     }
 
     fn step(&self, problem: &Problem, mut state: State, layer: &Layer) -> State {
-        let (x, mut channels) = (
-            problem.host_measurements(),
-            Signals::zeros(state.channels.dims()),
-        );
+        let (x, mut channels) = (problem.host_measurements(), Signals::zeros(state.channels.dims()));
         let window = x.dims[1];
         let discount = Self::discount(layer, window);
         for (t, filter) in state.filters.iter_mut().enumerate() {
             let snapshots = (0..window).map(|column| {
                 let observed: Vec<_> = (0..x.rows()).map(|row| x.get(t, row, column)).collect();
-                (
-                    state.operator.sketch(t * window + column).antennas(),
-                    observed,
-                )
+                (state.operator.sketch(t * window + column).antennas(), observed)
             });
             let mut pass = || -> Result<()> {
                 for (antennas, observed) in snapshots.clone() {
@@ -203,8 +170,7 @@ impl Iteration for Petrels {
                 }
                 for (column, (antennas, observed)) in snapshots.clone().enumerate() {
                     let channel = linalg::product(&filter.basis, &filter.fit(antennas, &observed)?);
-                    (0..channel.nrows())
-                        .for_each(|row| channels.set(t, row, column, channel[(row, 0)]));
+                    (0..channel.nrows()).for_each(|row| channels.set(t, row, column, channel[(row, 0)]));
                 }
                 Ok(())
             };
@@ -213,10 +179,7 @@ impl Iteration for Petrels {
                 channels.sample_mut(t).fill(f32::NAN);
             }
         }
-        State {
-            channels: channels.to_tensor(&problem.device()),
-            ..state
-        }
+        State { channels: channels.to_tensor(&problem.device()), ..state }
     }
 
     fn estimate(&self, state: &State) -> Estimate {

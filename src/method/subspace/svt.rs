@@ -46,18 +46,12 @@ fn left_factors(z: Tensor<4>) -> Vec<(Vec<f64>, Mat)> {
     let factor = |product: &[f32]| {
         let at = |i: usize, j: usize| f64::from(product[i * 2 * size + j]);
         let gram = Mat::from_fn(size, size, |i, j| {
-            Complex64::new(
-                at(i, j) + at(size + i, size + j),
-                at(size + i, j) - at(i, size + j),
-            )
+            Complex64::new(at(i, j) + at(size + i, size + j), at(size + i, j) - at(i, size + j))
         });
         let finite = product.iter().all(|value| value.is_finite());
         match finite.then(|| eigenbasis(&gram)) {
             Some(Ok((values, vectors))) => (values.into_iter().map(f64::sqrt).collect(), vectors),
-            _ => (
-                vec![f64::NAN; size],
-                Mat::from_fn(size, size, |_, _| f64::NAN.into()),
-            ),
+            _ => (vec![f64::NAN; size], Mat::from_fn(size, size, |_, _| f64::NAN.into())),
         }
     };
     products.chunks_exact(4 * size * size).map(factor).collect()
@@ -70,10 +64,7 @@ pub(super) fn shrink(z: Tensor<4>, thresholds: &[f64]) -> Tensor<4> {
         let root = Mat::from_fn(values.len(), values.len(), |i, j| vectors[(i, j)] * gain(j));
         Matrix::from_mat(&outer(&root), true)
     };
-    let filters = left_factors(z.clone())
-        .into_iter()
-        .zip(thresholds)
-        .map(filter);
+    let filters = left_factors(z.clone()).into_iter().zip(thresholds).map(filter);
     Operator::varying(filters.collect(), 1).apply(z)
 }
 
@@ -90,10 +81,7 @@ impl Iteration for Svt {
         let energies = host(sample_energy(problem.measurements()));
         let dual = operator.expand(problem.measurements());
         Ok(State {
-            norms: energies
-                .iter()
-                .map(|&energy| (f64::from(energy) * completion).sqrt())
-                .collect(),
+            norms: energies.iter().map(|&energy| (f64::from(energy) * completion).sqrt()).collect(),
             onto_grid: OntoGrid::new(problem)?,
             channels: dual.zeros_like(),
             dual,
@@ -111,24 +99,12 @@ impl Iteration for Svt {
             let skip = |((values, _), threshold): ((Vec<f64>, Mat), &f64)| {
                 (step * ((threshold / (step * values[0].max(1e-30))).floor() + 1.0)) as f32
             };
-            let steps = left_factors(dual.clone())
-                .into_iter()
-                .zip(&thresholds)
-                .map(skip);
-            dual = dual
-                * tensor(
-                    steps.collect(),
-                    [thresholds.len(), 1, 1, 1],
-                    &problem.device(),
-                );
+            let steps = left_factors(dual.clone()).into_iter().zip(&thresholds).map(skip);
+            dual = dual * tensor(steps.collect(), [thresholds.len(), 1, 1, 1], &problem.device());
         }
         let channels = shrink(dual.clone(), &thresholds);
         let residual = problem.measurements() - state.operator.compress(channels.clone());
-        State {
-            dual: dual + state.operator.expand(residual * step),
-            channels,
-            ..state
-        }
+        State { dual: dual + state.operator.expand(residual * step), channels, ..state }
     }
 
     fn estimate(&self, state: &State) -> Estimate {

@@ -49,23 +49,13 @@ impl Window {
         let operator = Sketched::new(&self.geometry, self.sketches.clone())?.into_operator();
         let noise_var = self.noise_vars.iter().sum::<f64>() / self.length() as f64;
         let noise_var = Some(vec![noise_var as f32]);
-        Ok(Problem::new(
-            &self.system,
-            operator,
-            self.measurements.clone(),
-            noise_var,
-            device,
-        ))
+        Ok(Problem::new(&self.system, operator, self.measurements.clone(), noise_var, device))
     }
 
     /// The standard deviation of the noise in the filled columns, with the floor of [`Fbs`].
     fn noise(&self, max_snr_db: f64) -> f64 {
         let power = self.measurements.energy(0) / self.measurements.rows() as f64;
-        let total = self
-            .noise_vars
-            .iter()
-            .sum::<f64>()
-            .max(power * 10f64.powf(-max_snr_db / 10.0));
+        let total = self.noise_vars.iter().sum::<f64>().max(power * 10f64.powf(-max_snr_db / 10.0));
         (total / self.filled() as f64).sqrt()
     }
 
@@ -76,12 +66,7 @@ impl Window {
 
 enum Update<'a> {
     /// A few iterations at each snapshot, from the last W.
-    Warm {
-        fbs: &'a Fbs,
-        schedule: Schedule,
-        iterations: usize,
-        signal: Tensor<4>,
-    },
+    Warm { fbs: &'a Fbs, schedule: Schedule, iterations: usize, signal: Tensor<4> },
     /// PETRELS, and its discount.
     Recursive(Filter, f64),
     /// The whole solver from zero, whenever an estimate is asked for.
@@ -110,11 +95,7 @@ impl<'a> Tracker<'a> {
         device: &'a Device,
     ) -> Result<Self> {
         let (dimensions, schedule) = (system.dimensions, solver.schedule());
-        let update = match (
-            warm,
-            solver.iteration::<Fbs>(),
-            solver.iteration::<Petrels>(),
-        ) {
+        let update = match (warm, solver.iteration::<Fbs>(), solver.iteration::<Petrels>()) {
             (Some(iterations), Some(fbs), _) => Update::Warm {
                 signal: Tensor::zeros(dimensions.signal(1), device),
                 fbs,
@@ -135,13 +116,7 @@ impl<'a> Tracker<'a> {
             noise_vars: vec![0.0; dimensions.columns],
             seen: 0,
         };
-        Ok(Self {
-            solver,
-            device,
-            window,
-            update,
-            scale: None,
-        })
+        Ok(Self { solver, device, window, update, scale: None })
     }
 
     /// Whether the work is done as the snapshots arrive.
@@ -150,47 +125,23 @@ impl<'a> Tracker<'a> {
     }
 
     pub fn push(&mut self, mut snapshot: Snapshot) -> Result<()> {
-        let largest = snapshot
-            .measurements
-            .iter()
-            .map(Complex64::l1_norm)
-            .fold(0.0, f64::max);
-        self.scale = self
-            .scale
-            .or(Some(largest).filter(|largest| largest.is_normal()));
+        let largest = snapshot.measurements.iter().map(Complex64::l1_norm).fold(0.0, f64::max);
+        self.scale = self.scale.or(Some(largest).filter(|largest| largest.is_normal()));
         // Leading snapshots of zeros carry no information, and their noise has no unit yet.
         let gain = self.scale.map_or(0.0, f64::recip);
-        snapshot
-            .measurements
-            .iter_mut()
-            .for_each(|value| *value *= gain);
+        snapshot.measurements.iter_mut().for_each(|value| *value *= gain);
         snapshot.noise_var = snapshot.noise_var * gain * gain;
 
         if let Update::Recursive(filter, discount) = &mut self.update {
             Petrels::require_selection(snapshot.sketch.matrix().is_none())?;
             self.window.seen += 1;
-            let updated = filter.update(
-                snapshot.sketch.antennas(),
-                &snapshot.measurements,
-                *discount,
-            );
+            let updated = filter.update(snapshot.sketch.antennas(), &snapshot.measurements, *discount);
             return updated.map_err(|_| self.divergence());
         }
         let column = self.window.push(snapshot);
-        if let Update::Warm {
-            fbs,
-            schedule,
-            iterations,
-            signal,
-        } = &mut self.update
-        {
+        if let Update::Warm { fbs, schedule, iterations, signal } = &mut self.update {
             let start = signal.clone().slice_fill([0..1, column..column + 1], 0.0);
-            *signal = fbs.refine(
-                &self.window.problem(self.device)?,
-                start,
-                schedule,
-                *iterations,
-            )?;
+            *signal = fbs.refine(&self.window.problem(self.device)?, start, schedule, *iterations)?;
         }
         Ok(())
     }
@@ -211,22 +162,17 @@ impl<'a> Tracker<'a> {
         }
         let problem = self.window.problem(self.device)?;
         let solution = match &self.update {
-            Update::Warm { signal, .. } => {
-                Solution::new(Estimate::new(signal.clone()), &problem, None)
-            }
+            Update::Warm { signal, .. } => Solution::new(Estimate::new(signal.clone()), &problem, None),
             _ => self.solver.solve(&problem)?,
         };
         if solution.diverged[0] {
             return Err(self.divergence());
         }
-        let cap = self
-            .solver
-            .iteration::<Fbs>()
-            .map_or(MAX_SNR_DB, |fbs| fbs.max_snr_db);
+        let cap = self.solver.iteration::<Fbs>().map_or(MAX_SNR_DB, |fbs| fbs.max_snr_db);
         let (noise, filled) = (self.window.noise(cap), self.window.filled());
         let operator = Sketched::of(&problem)?;
-        let is_blind = self.solver.iteration::<Svt>().is_some()
-            || self.solver.iteration::<Petrels>().is_some();
+        let is_blind =
+            self.solver.iteration::<Svt>().is_some() || self.solver.iteration::<Petrels>().is_some();
         let belief = if is_blind {
             Belief::of_channels(&solution, 0, operator).scaled(1.0 / filled as f64)
         } else {

@@ -85,8 +85,7 @@ impl Candidate {
     /// For each sample, the later candidate if its check is no higher, which a NaN never is.
     fn or_better(self, later: Self) -> Self {
         let better = later.check.clone().lower_equal(self.check.clone());
-        let choose =
-            |old: Tensor<4>, new: Tensor<4>| old.mask_where(better.clone().expand(new.dims()), new);
+        let choose = |old: Tensor<4>, new: Tensor<4>| old.mask_where(better.clone().expand(new.dims()), new);
         Self {
             signal: choose(self.signal, later.signal),
             probability: choose(self.probability, later.probability),
@@ -105,9 +104,7 @@ impl Adaptive {
             alike || !rotate,
             "decorrelate mixes the columns of Y, so they must share one matrix S; set it to false"
         );
-        Ok(Self {
-            rotate: rotate && dimensions.columns > 1,
-        })
+        Ok(Self { rotate: rotate && dimensions.columns > 1 })
     }
 }
 
@@ -133,8 +130,7 @@ impl Setting {
         let surprise = (weighted.clone() * signal_share.clone()).sum_dim(3)
             / noise
             / signal_share.sum_dim(3).clamp_min(1e-20);
-        let energy =
-            total(weighted * share.clone()) + self.unexplained.clone() / dimensions.parts as f64;
+        let energy = total(weighted * share.clone()) + self.unexplained.clone() / dimensions.parts as f64;
         (
             variance * surprise.clamp_min(FLOOR).sqrt() + FLOOR,
             energy / (total(share) + outside as f64) + FLOOR,
@@ -152,19 +148,14 @@ impl Iteration for Adaptive {
     fn start(&self, problem: &Problem) -> Result<State> {
         let (frame, framed) = Frame::enter(problem, self.rotate)?;
         let basis = Basis::new(&framed)?;
-        let (samples, dimensions, device) =
-            (problem.samples(), problem.dimensions(), problem.device());
+        let (samples, dimensions, device) = (problem.samples(), problem.dimensions(), problem.device());
         let constant = |value: f64| Tensor::full([samples, 1, 1, 1], value, &device);
         let residual = basis.measurements.clone();
         let trace = basis.eigenvalues.clone().sum_dim(3).clamp_min(FLOOR);
         let variance = residual.clone().square().mean_dim(2).sum_dim(3) / trace + FLOOR;
         Ok(State {
             prior: Mixture::new(FIRST_ACTIVITY, variance.clone()),
-            message: Message {
-                signal: None,
-                residual,
-                variance,
-            },
+            message: Message { signal: None, residual, variance },
             noise: constant(FIRST_NOISE),
             pace: constant(1.0),
             last_check: constant(f32::MAX.into()),
@@ -173,11 +164,7 @@ impl Iteration for Adaptive {
                 probability: Tensor::zeros([samples, 1, 1, dimensions.devices], &device),
                 check: constant(f32::MAX.into()),
             },
-            setting: Setting {
-                unexplained: basis.unexplained(&framed),
-                frame,
-                basis,
-            },
+            setting: Setting { unexplained: basis.unexplained(&framed), frame, basis },
         })
     }
 
@@ -216,8 +203,7 @@ impl Iteration for Adaptive {
             None => fresh,
         };
         let residual = basis.residual(next.clone());
-        let deviation =
-            (noisy_variance * alpha.clone() / rest).sqrt() * step + variance.sqrt() * kept;
+        let deviation = (noisy_variance * alpha.clone() / rest).sqrt() * step + variance.sqrt() * kept;
 
         // X is a combination of the two messages and R, so its residual needs no further product.
         let back = reach.recip();
@@ -226,8 +212,7 @@ impl Iteration for Adaptive {
             + message.residual.without_autodiff() * earlier.without_autodiff();
         let fitted = posterior.divergence.without_autodiff().mean_dim(1) * devices;
         let freedom = 1f32 - fitted / dimensions.pilot_length as f64;
-        let check = (sample_energy(misfit) + setting.unexplained.clone())
-            / freedom.clamp_min(0.05).square();
+        let check = (sample_energy(misfit) + setting.unexplained.clone()) / freedom.clamp_min(0.05).square();
 
         // A sample whose check rises halves its steps, and regains them slowly.
         let rose = check.clone().greater(state.last_check * 1.02);
@@ -238,11 +223,7 @@ impl Iteration for Adaptive {
                 probability: posterior.probability,
                 check: check.clone(),
             }),
-            message: Message {
-                signal: Some(next),
-                residual,
-                variance: deviation.square(),
-            },
+            message: Message { signal: Some(next), residual, variance: deviation.square() },
             pace: pace.clamp(0.1, 1.0),
             last_check: check,
             setting,
@@ -252,7 +233,6 @@ impl Iteration for Adaptive {
     }
 
     fn estimate(&self, State { setting, best, .. }: &State) -> Estimate {
-        Estimate::new(setting.frame.leave(best.signal.clone()))
-            .with_probability(best.probability.clone())
+        Estimate::new(setting.frame.leave(best.signal.clone())).with_probability(best.probability.clone())
     }
 }

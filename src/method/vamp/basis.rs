@@ -35,13 +35,7 @@ fn size(s: &Matrix) -> usize {
 /// Uᴴ, `[R, L]`.
 fn left(s: &Matrix) -> Result<Mat> {
     let u = &s.spectrum()?.vectors;
-    Ok(Mat::from_fn(size(s), s.rows(), |i, j| {
-        if i < u.ncols() {
-            u[(j, i)].conj()
-        } else {
-            Complex64::ZERO
-        }
-    }))
+    Ok(Mat::from_fn(size(s), s.rows(), |i, j| if i < u.ncols() { u[(j, i)].conj() } else { Complex64::ZERO }))
 }
 
 fn rotation(s: &Matrix) -> Result<Matrix> {

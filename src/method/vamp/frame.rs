@@ -52,9 +52,7 @@ impl Frame {
             let energy: f64 = values.iter().map(|&v| f64::from(v).powi(2)).sum();
             let scale = (energy / values.len() as f64).sqrt();
             if scale > 0.0 {
-                values
-                    .iter_mut()
-                    .for_each(|v| *v = (f64::from(*v) / scale) as f32);
+                values.iter_mut().for_each(|v| *v = (f64::from(*v) / scale) as f32);
             }
             scales.push(scale as f32);
             if rotate {

@@ -42,26 +42,17 @@ fn remeasured(batch: &Batch, each: usize, matrix: impl Fn(usize) -> Matrix) -> B
     let shared = (each == 0).then(|| std::sync::Arc::new(matrix(0)));
     let operator = match &shared {
         Some(shared) => Operator::shared(shared),
-        None => Operator::varying(
-            (0..batch.problem.samples() * each).map(matrix).collect(),
-            each,
-        ),
+        None => Operator::varying((0..batch.problem.samples() * each).map(matrix).collect(), each),
     };
-    let system = System {
-        matrix: shared,
-        matrices_per_sample: each,
-        ..System::new(batch.problem.dimensions())
-    };
+    let system =
+        System { matrix: shared, matrices_per_sample: each, ..System::new(batch.problem.dimensions()) };
     let problem = Problem {
         system: system.into(),
         measurements: operator.apply(batch.truth.signal.to_tensor(&batch.problem.device())),
         noise_var: None,
         operator,
     };
-    Batch {
-        problem,
-        truth: batch.truth.clone(),
-    }
+    Batch { problem, truth: batch.truth.clone() }
 }
 
 #[test]
@@ -101,11 +92,7 @@ fn the_frame_decorrelates_the_columns_and_can_be_undone() {
         let y = framed.host_measurements();
         let sample = Mat::from_fn(40, 3, |i, m| y.get(1, i, m));
         let gram = linalg::product(&linalg::adjoint(&sample), &sample);
-        assert!(
-            [(0, 1), (0, 2), (1, 2)]
-                .iter()
-                .all(|&at| gram[at].norm() < 1e-3)
-        );
+        assert!([(0, 1), (0, 2), (1, 2)].iter().all(|&at| gram[at].norm() < 1e-3));
     }
 }
 
@@ -123,10 +110,7 @@ fn both_iterations_come_close_to_the_oracle() {
     for changes in cases {
         let (study, batch) = small(changes.clone(), 30, 12);
         let [vamp, oracle, turbo] = [0, 1, 2].map(|method| nmse_db(&study, method, &batch));
-        assert!(
-            vamp.max(turbo) < oracle + 1.0,
-            "{changes}: {vamp}, {turbo}, {oracle}"
-        );
+        assert!(vamp.max(turbo) < oracle + 1.0, "{changes}: {vamp}, {turbo}, {oracle}");
     }
 }
 
@@ -154,17 +138,13 @@ fn each_sample_scales_on_its_own() {
     let (study, Batch { mut problem, .. }) = small(json!({}), 16, 4);
     let plain = study.solvers[0].solve(&problem).unwrap();
     let gains = [1e-6, 1e6, 1.0, 0.0];
-    problem.measurements =
-        problem.measurements() * tensor(gains.to_vec(), [4, 1, 1, 1], &problem.device());
+    problem.measurements = problem.measurements() * tensor(gains.to_vec(), [4, 1, 1, 1], &problem.device());
     let scaled = study.solvers[0].solve(&problem).unwrap();
     assert!(!scaled.diverged.contains(&true));
     for (t, gain) in gains.into_iter().enumerate() {
         let expected: Vec<f32> = plain.signal.sample(t).iter().map(|v| v * gain).collect();
         let error = relative_error(scaled.signal.sample(t), &expected);
-        assert!(
-            error <= if gain == 0.0 { 0.0 } else { 1e-4 },
-            "{gain}: {error}"
-        );
+        assert!(error <= if gain == 0.0 { 0.0 } else { 1e-4 }, "{gain}: {error}");
     }
     assert_eq!(scaled.active(0), plain.active(0));
     assert!(!scaled.active(3).contains(&true));
@@ -190,31 +170,15 @@ fn gradients_match_finite_differences() {
     let (solver, device) = (&study.solvers[0], batch.problem.device());
     let loss = |network: &Network| {
         let estimate = solver.forward(&batch.problem, network, 0).unwrap();
-        sample_energy(estimate - batch.truth.signal.to_tensor(&device))
-            .sum()
-            .log()
+        sample_energy(estimate - batch.truth.signal.to_tensor(&device)).sum().log()
     };
     let tracked = solver.network.tracked();
-    let gradient = host(
-        tracked
-            .table
-            .val()
-            .grad(&loss(&tracked).backward())
-            .unwrap(),
-    );
+    let gradient = host(tracked.table.val().grad(&loss(&tracked).backward()).unwrap());
     let shifted = |at: usize, by: f32| {
         let mut raw = host(solver.network.table.val());
         raw[at] += by;
-        host(loss(&Network::from_parts(
-            tensor(raw, [3, 5], &device),
-            Vec::new(),
-        )))[0]
+        host(loss(&Network::from_parts(tensor(raw, [3, 5], &device), Vec::new())))[0]
     };
-    let slopes: Vec<f32> = (0..15)
-        .map(|at| (shifted(at, 0.005) - shifted(at, -0.005)) / 0.01)
-        .collect();
-    assert!(
-        relative_error(&gradient, &slopes) < 0.02,
-        "{gradient:?} {slopes:?}"
-    );
+    let slopes: Vec<f32> = (0..15).map(|at| (shifted(at, 0.005) - shifted(at, -0.005)) / 0.01).collect();
+    assert!(relative_error(&gradient, &slopes) < 0.02, "{gradient:?} {slopes:?}");
 }

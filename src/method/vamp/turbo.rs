@@ -36,9 +36,7 @@ impl Turbo {
     pub fn new(setup: &Setup, denoiser: impl Denoiser + 'static) -> Result<Self> {
         setup.require_explicit()?;
         setup.require_noise()?;
-        Ok(Self {
-            denoiser: Box::new(denoiser),
-        })
+        Ok(Self { denoiser: Box::new(denoiser) })
     }
 }
 
@@ -62,18 +60,10 @@ impl Iteration for Turbo {
     }
 
     fn step(&self, _: &Problem, state: State, layer: &Layer) -> State {
-        let State {
-            basis,
-            noise,
-            message,
-            ..
-        } = state;
-        let residual = message
-            .clone()
-            .map_or_else(|| basis.measurements.clone(), |z| basis.residual(z));
+        let State { basis, noise, message, .. } = state;
+        let residual = message.clone().map_or_else(|| basis.measurements.clone(), |z| basis.residual(z));
         let [_, columns, parts, rows] = residual.dims();
-        let excess = sample_energy(residual.clone()) / (columns * parts) as f64
-            - noise.clone() * rows as f64;
+        let excess = sample_energy(residual.clone()) / (columns * parts) as f64 - noise.clone() * rows as f64;
         let trace = basis.eigenvalues.clone().sum_dim(3).mean_dim(1);
         let variance = (excess / trace.clamp_min(FLOOR)).max_pair(noise.clone() * 1e-3);
         let filter = basis.filter(variance, noise.clone());
@@ -82,12 +72,9 @@ impl Iteration for Turbo {
             Some(z) => correction + z.clone(),
             None => correction,
         };
-        let denoised = self
-            .denoiser
-            .denoise(noisy.clone(), filter.variance.mean_dim(1), layer);
+        let denoised = self.denoiser.denoise(noisy.clone(), filter.variance.mean_dim(1), layer);
         let divergence = denoised.divergence.clamp(0.0, 0.95);
-        let fresh: Tensor<4> =
-            (denoised.signal.clone() - noisy * divergence.clone()) / (1.0 - divergence);
+        let fresh: Tensor<4> = (denoised.signal.clone() - noisy * divergence.clone()) / (1.0 - divergence);
         let estimate = Estimate::new(denoised.signal);
         State {
             basis,
@@ -105,9 +92,9 @@ impl Iteration for Turbo {
 
     fn estimate(&self, state: &State) -> Estimate {
         let State { basis, noise, estimate, .. } = state;
-let residual = sample_energy(basis.residual(estimate.signal.clone().without_autodiff()));
-// With unit-norm columns, a single symbol of order one leaves a residual of order one.
-let blind = sample_energy(basis.measurements.clone()).max_pair(noise.ones_like());
-estimate.clone().diverged_beyond(residual, blind)
+        let residual = sample_energy(basis.residual(estimate.signal.clone().without_autodiff()));
+        // With unit-norm columns, a single symbol of order one leaves a residual of order one.
+        let blind = sample_energy(basis.measurements.clone()).max_pair(noise.ones_like());
+        estimate.clone().diverged_beyond(residual, blind)
     }
 }

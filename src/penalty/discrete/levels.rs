@@ -29,8 +29,8 @@ impl Levels {
         let real = Self::marginal(alphabet, slack, |symbol| symbol.re);
         let imaginary = Self::marginal(alphabet, slack, |symbol| symbol.im);
         let factors = |(symbol, &probability): (&Complex64, &f64)| {
-            let product = real.probability_near(symbol.re, slack)
-                * imaginary.probability_near(symbol.im, slack);
+            let product =
+                real.probability_near(symbol.re, slack) * imaginary.probability_near(symbol.im, slack);
             (product - probability).abs() <= 1e-3 * probability
         };
         let independent = symbols.len() == real.values.len() * imaginary.values.len()
@@ -39,13 +39,7 @@ impl Levels {
             && real
                 .pairs()
                 .all(|(value, p)| (imaginary.probability_near(value, slack) - p).abs() <= 1e-3 * p);
-        independent.then(|| {
-            if parts == 1 || alike {
-                vec![real]
-            } else {
-                vec![real, imaginary]
-            }
-        })
+        independent.then(|| if parts == 1 || alike { vec![real] } else { vec![real, imaginary] })
     }
 
     fn marginal(alphabet: &Alphabet, slack: f64, part: fn(&Complex64) -> f64) -> Self {
@@ -60,10 +54,7 @@ impl Levels {
             same
         });
         let (values, probabilities) = pairs.into_iter().unzip();
-        Self {
-            values,
-            probabilities,
-        }
+        Self { values, probabilities }
     }
 
     fn probability_near(&self, value: f64, slack: f64) -> f64 {
@@ -79,9 +70,7 @@ impl Levels {
 
     pub fn variance(&self) -> f64 {
         let mean: f64 = self.pairs().map(|(value, p)| p * value).sum();
-        self.pairs()
-            .map(|(value, p)| p * (value - mean).powi(2))
-            .sum()
+        self.pairs().map(|(value, p)| p * (value - mean).powi(2)).sum()
     }
 
     /// The smallest distance between two values; infinite for a single value.

@@ -37,17 +37,12 @@ impl Posterior {
             distances.fold(f64::INFINITY, f64::min)
         };
         let distances = alphabet.symbols.iter().enumerate().map(to_earlier);
-        Self {
-            symbols,
-            spacing: distances.fold(f64::INFINITY, f64::min),
-        }
+        Self { symbols, spacing: distances.fold(f64::INFINITY, f64::min) }
     }
 }
 
 fn sum(terms: impl Iterator<Item = Tensor<4>>) -> Tensor<4> {
-    terms
-        .reduce(|a, b| a + b)
-        .expect("an alphabet has symbols, and a symbol has coordinates")
+    terms.reduce(|a, b| a + b).expect("an alphabet has symbols, and a symbol has coordinates")
 }
 
 fn squared_distance(coordinates: &[Tensor<4>], symbol: &[f64]) -> Tensor<4> {
@@ -61,9 +56,8 @@ impl Denoiser for Posterior {
         let [samples, columns, parts, rows] = noisy.dims();
         let axes = self.symbols[0].0.len();
         let width = parts / axes;
-        let coordinates: Vec<_> = (0..axes)
-            .map(|axis| noisy.clone().narrow(2, axis * width, width))
-            .collect();
+        let coordinates: Vec<_> =
+            (0..axes).map(|axis| noisy.clone().narrow(2, axis * width, width)).collect();
         // In this little noise the decisions are hard already.
         let precision = variance.clamp_min((1e-3 * self.spacing).powi(2)).recip();
         let slope = precision.clone() * -0.5;
@@ -74,14 +68,9 @@ impl Denoiser for Posterior {
             .collect();
         // The softmax does not depend on the shift, so no gradient need flow through it.
         let constant = |log: &Tensor<4>| log.clone().without_autodiff();
-        let largest = logs[1..]
-            .iter()
-            .map(constant)
-            .fold(constant(&logs[0]), Tensor::max_pair);
-        let weights: Vec<_> = logs
-            .into_iter()
-            .map(|log| (log - largest.clone()).clamp_min(NEGLIGIBLE).exp())
-            .collect();
+        let largest = logs[1..].iter().map(constant).fold(constant(&logs[0]), Tensor::max_pair);
+        let weights: Vec<_> =
+            logs.into_iter().map(|log| (log - largest.clone()).clamp_min(NEGLIGIBLE).exp()).collect();
         let total = sum(weights.iter().cloned());
         let weighted = || weights.iter().cloned().zip(&self.symbols);
         let mut means: Vec<_> = (0..axes)
@@ -92,11 +81,7 @@ impl Denoiser for Posterior {
         let flat = [samples, 1, 1, columns * width * rows];
         Denoised {
             divergence: (spread / total * precision).reshape(flat).mean_dim(3) / axes as f64,
-            signal: if axes == 1 {
-                means.remove(0)
-            } else {
-                Tensor::cat(means, 2)
-            },
+            signal: if axes == 1 { means.remove(0) } else { Tensor::cat(means, 2) },
             probability: None,
         }
     }

@@ -23,11 +23,7 @@ impl Ramp {
         let stretches = edges.windows(2).zip(slopes);
         let mut ramps: Vec<Self> = stretches
             .filter(|(_, slope)| slope.is_finite())
-            .map(|(ends, &slope)| Self {
-                low: ends[0],
-                high: ends[1],
-                slope,
-            })
+            .map(|(ends, &slope)| Self { low: ends[0], high: ends[1], slope })
             .collect();
         ramps.dedup_by(|next, kept| {
             let straight = next.slope == kept.slope;
@@ -38,11 +34,7 @@ impl Ramp {
         });
         // A part with a single level, such as the imaginary part of BPSK, is pinned to it.
         if let [only] = levels.values[..] {
-            ramps = vec![Self {
-                low: only,
-                high: only,
-                slope: 0.0,
-            }];
+            ramps = vec![Self { low: only, high: only, slope: 0.0 }];
         }
         ramps
     }
@@ -87,11 +79,7 @@ impl Soav {
 }
 
 fn join(mut parts: Vec<Tensor<4>>) -> Tensor<4> {
-    if parts.len() == 1 {
-        parts.remove(0)
-    } else {
-        Tensor::cat(parts, 2)
-    }
+    if parts.len() == 1 { parts.remove(0) } else { Tensor::cat(parts, 2) }
 }
 
 impl Penalty for Soav {
@@ -105,10 +93,6 @@ impl Denoiser for Soav {
         let (signal, derivative) = self.map(noisy, variance.clamp_min(1e-30).sqrt(), true);
         let [samples, columns, parts, rows] = signal.dims();
         let flat = [samples, 1, 1, columns * parts * rows];
-        Denoised {
-            signal,
-            divergence: derivative.reshape(flat).mean_dim(3),
-            probability: None,
-        }
+        Denoised { signal, divergence: derivative.reshape(flat).mean_dim(3), probability: None }
     }
 }

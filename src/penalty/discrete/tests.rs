@@ -20,20 +20,11 @@ fn psk(order: u32, turn: f64) -> Alphabet {
 }
 
 /// The output and the divergence for one sample of one column, given as its `parts` in turn.
-fn denoise(
-    denoiser: &dyn Denoiser,
-    values: &[f32],
-    parts: usize,
-    variance: f64,
-) -> (Vec<f32>, f32) {
+fn denoise(denoiser: &dyn Denoiser, values: &[f32], parts: usize, variance: f64) -> (Vec<f32>, f32) {
     let device = Device::flex();
     let schedule = Schedule::new(&Network::uniform(&[], &[], 1, &device), &[], 0);
     let denoised = denoiser.denoise(
-        tensor(
-            values.to_vec(),
-            [1, 1, parts, values.len() / parts],
-            &device,
-        ),
+        tensor(values.to_vec(), [1, 1, parts, values.len() / parts], &device),
         Tensor::full([1; 4], variance, &device),
         &schedule.layer(0),
     );
@@ -46,9 +37,7 @@ fn inputs() -> Vec<f32> {
 
 fn staircase(slopes: &[f64]) -> Soav {
     let levels = Levels::of_parts(&real(&[-1.0, 0.5, 2.0], &[0.2, 0.5, 0.3]), 1).unwrap();
-    Soav {
-        parts: vec![Ramp::all(&levels[0], slopes)],
-    }
+    Soav { parts: vec![Ramp::all(&levels[0], slopes)] }
 }
 
 #[test]
@@ -62,9 +51,8 @@ fn the_staircase_minimises_its_objective() {
                 0.7 * sum + (x - f64::from(v)).powi(2) / 2.0
             };
             let grid = (-5000..=5000).map(|at| f64::from(at) / 1000.0);
-            let best = grid
-                .filter(|x| bounds.contains(x))
-                .min_by(|a, b| objective(a).total_cmp(&objective(b)));
+            let best =
+                grid.filter(|x| bounds.contains(x)).min_by(|a, b| objective(a).total_cmp(&objective(b)));
             assert!((f64::from(output) - best.unwrap()).abs() < 1e-3, "{v}");
         }
     }

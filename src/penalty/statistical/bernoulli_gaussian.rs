@@ -10,9 +10,7 @@ use crate::tensor::row_energy;
 /// ε, the probability that a row is active.
 const ACTIVITY: Parameter = Parameter::fraction("activity", 0.1).searched(0.02, 0.4);
 /// The root mean square of an active row's (real or complex) entries.
-const AMPLITUDE: Parameter = Parameter::positive("amplitude", 1.0)
-    .in_signal_units()
-    .searched(0.5, 2.0);
+const AMPLITUDE: Parameter = Parameter::positive("amplitude", 1.0).in_signal_units().searched(0.5, 2.0);
 
 /// A row of D real numbers is zero with probability 1 − ε and N(0, p I) otherwise. Seen as r in
 /// noise of variance v, its posterior mean is π g r, where g = p / (p + v) and
@@ -40,8 +38,7 @@ impl BernoulliGaussian {
         let gain = ratio.clone() / (ratio.clone() + 1.0);
         let prior_odds: Tensor<4> = activity.clone() / (1.0 - activity);
         let evidence = row_energy(noisy.clone()) * (gain.clone() / variance);
-        let probability =
-            sigmoid(evidence.clone() * 0.5 + (prior_odds.log() - ratio.log1p() * (size / 2.0)));
+        let probability = sigmoid(evidence.clone() * 0.5 + (prior_odds.log() - ratio.log1p() * (size / 2.0)));
         let factor = probability.clone() * gain;
         let doubt: Tensor<4> = 1.0 - probability.clone();
         Denoised {

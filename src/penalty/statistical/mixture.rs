@@ -103,11 +103,7 @@ impl Mixture {
         let weight = |logit: Tensor<4>| logit.clamp_min(-40.0).exp();
         let (active, silent) = (weight(logits - top.clone()), weight(-top));
         let total = active.clone().sum_dim(2) + silent.clone();
-        Classes {
-            gains,
-            active: active / total.clone(),
-            silent: silent / total,
-        }
+        Classes { gains, active: active / total.clone(), silent: silent / total }
     }
 
     fn odds(&self) -> Tensor<4> {
@@ -118,27 +114,17 @@ impl Mixture {
     /// The posterior, with the prior odds of activity multiplied by `favour`.
     pub fn posterior(&self, seen: &Observation, favour: Tensor<4>) -> Posterior {
         let [samples, _, columns, rows] = seen.energy.dims();
-        let Classes {
-            gains,
-            active,
-            silent,
-        } = self.classify(seen, self.odds() * favour);
+        let Classes { gains, active, silent } = self.classify(seen, self.odds() * favour);
         // The derivative is the mean of g plus |r|² / (P v) times its variance. The variance is
         // summed over pairs of classes, so that nothing cancels when |r|² / v is large.
-        let pairs = vec![
-            active.clone() * silent,
-            class(&active, 0) * class(&active, 1),
-        ];
+        let pairs = vec![active.clone() * silent, class(&active, 0) * class(&active, 1)];
         let gaps = vec![gains.clone(), class(&gains, 0) - class(&gains, 1)];
         let spread = seen.weighted(Tensor::cat(pairs, 2)) * Tensor::cat(gaps, 2).square();
         let mean = gains.clone() * active.clone().sum_dim(3);
         let divergence = (mean.sum_dim(2) + spread.sum_dim(2) / seen.parts) / rows as f64;
         Posterior {
             probability: active.clone().sum_dim(2).clamp_max(1.0),
-            factor: gains
-                .transpose()
-                .matmul(active)
-                .reshape([samples, columns, 1, rows]),
+            factor: gains.transpose().matmul(active).reshape([samples, columns, 1, rows]),
             divergence: divergence.reshape([samples, columns, 1, 1]),
         }
     }
@@ -150,11 +136,9 @@ impl Mixture {
         let Classes { gains, active, .. } = self.classify(seen, self.odds());
         let rows = active.dims()[3] as f64;
         let count = active.clone().sum_dim(3);
-        let excess =
-            (seen.weighted(active) / seen.parts - count.clone()) / per_class(LEVELS, &count);
+        let excess = (seen.weighted(active) / seen.parts - count.clone()) / per_class(LEVELS, &count);
         let precision = (gains.clone() / class(&gains, 0)).square();
-        let total =
-            (excess * precision.clone()).sum_dim(2) + self.power.clone() / seen.variance.clone();
+        let total = (excess * precision.clone()).sum_dim(2) + self.power.clone() / seen.variance.clone();
         let ratio = total / ((precision * count.clone()).sum_dim(2) + 1.0);
         Self {
             shares: (count + self.shares.clone()) / (rows + 1.0),

@@ -24,9 +24,7 @@ fn shrunk_rows(norms: Tensor<4>, count: usize) -> Tensor<4> {
     for sample in values.chunks_exact_mut(dims[3]) {
         sample.clone_into(&mut ranked);
         let cut = if count < sample.len() {
-            *ranked
-                .select_nth_unstable_by(count, |a, b| b.total_cmp(a))
-                .1
+            *ranked.select_nth_unstable_by(count, |a, b| b.total_cmp(a)).1
         } else {
             f32::NEG_INFINITY
         };

@@ -26,9 +26,7 @@ fn the_posterior_mean_matches_quadrature() {
         constant(activity),
         constant(power),
     );
-    let outputs = host(denoised.signal)
-        .into_iter()
-        .zip(host(denoised.probability.unwrap()));
+    let outputs = host(denoised.signal).into_iter().zip(host(denoised.probability.unwrap()));
     for (r, (mean, probability)) in inputs.map(f64::from).into_iter().zip(outputs) {
         let moment = |order| {
             let grid = (-1000..=1000).map(|i| f64::from(i) * 0.01);
@@ -48,9 +46,7 @@ fn mean_slopes(map: impl Fn(Tensor<4>) -> Tensor<4>, blocks: usize) -> Vec<f32> 
         values[at] += by;
         host(map(tensor(values, noisy().dims(), &Device::flex())))[at]
     };
-    let slopes: Vec<f32> = (0..20)
-        .map(|at| (shifted(at, 0.005) - shifted(at, -0.005)) / 0.01)
-        .collect();
+    let slopes: Vec<f32> = (0..20).map(|at| (shifted(at, 0.005) - shifted(at, -0.005)) / 0.01).collect();
     let mean = |block: &[f32]| block.iter().sum::<f32>() / block.len() as f32;
     slopes.chunks(20 / blocks).map(mean).collect()
 }
@@ -84,13 +80,9 @@ fn divergences_match_finite_differences() {
 
 #[test]
 fn a_mixture_of_one_class_is_bernoulli_gaussian() {
-    let expected =
-        BernoulliGaussian::posterior(noisy(), constant(0.3), constant(0.2), constant(1.0));
+    let expected = BernoulliGaussian::posterior(noisy(), constant(0.3), constant(0.2), constant(1.0));
     let seen = Observation::new(noisy(), per_column(&[0.3, 0.3]));
-    for prior in [
-        mixture([0.2, 0.0], [1.0; 2]),
-        mixture([0.0, 0.2], [10.0; 2]),
-    ] {
+    for prior in [mixture([0.2, 0.0], [1.0; 2]), mixture([0.0, 0.2], [10.0; 2])] {
         let found = noisy() * prior.posterior(&seen, constant(1.0)).factor;
         assert!(relative_error(&host(found), &host(expected.signal.clone())) < 1e-3);
     }
@@ -116,20 +108,13 @@ fn refitting_finds_the_prior() {
 fn support_selection_spares_the_strongest_rows() {
     let device = Device::flex();
     let schedule = Schedule::new(&Network::uniform(&[], &[], 3, &device), &[], 0);
-    let selection = SupportSelection {
-        growth: 0.25,
-        limit: 0.5,
-    };
+    let selection = SupportSelection { growth: 0.25, limit: 0.5 };
     let values = vec![3.0, -4.0, 2.0, 0.5, 0.9, 0.1, 0.0, 0.2];
     let shrunk = |layer| {
         let v = tensor(values.clone(), [2, 1, 1, 4], &device);
         host(selection.prox(v, constant(1.0), &schedule.layer(layer)))
     };
-    let expected = [
-        [2.0, -4.0, 1.0, 0.0],
-        [3.0, -4.0, 1.0, 0.0],
-        [3.0, -4.0, 1.0, 0.0],
-    ];
+    let expected = [[2.0, -4.0, 1.0, 0.0], [3.0, -4.0, 1.0, 0.0], [3.0, -4.0, 1.0, 0.0]];
     for (layer, first) in expected.into_iter().enumerate() {
         let error = relative_error(&shrunk(layer), &[first, [0.0; 4]].concat());
         assert!(error < 1e-6, "layer {layer}");

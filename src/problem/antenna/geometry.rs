@@ -18,10 +18,7 @@ use crate::tensor::linalg::{self, Mat};
 
 /// `x` or `[x, y]`.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(
-    untagged,
-    expecting = "expected a number, or a list of two (whole numbers for a count)"
-)]
+#[serde(untagged, expecting = "expected a number, or a list of two (whole numbers for a count)")]
 pub(crate) enum Pair<T> {
     One(T),
     Two([T; 2]),
@@ -106,10 +103,7 @@ pub(crate) struct Geometry {
 
 fn check_size(antennas: f64, grid: [usize; 2]) -> Result<()> {
     let directions = grid[0] as f64 * grid[1] as f64;
-    ensure!(
-        antennas >= 1.0 && directions >= 1.0,
-        "array.antennas and array.grid must be at least 1"
-    );
+    ensure!(antennas >= 1.0 && directions >= 1.0, "array.antennas and array.grid must be at least 1");
     io::check_memory(
         antennas * (24.0 * directions + 64.0 * antennas) + 64.0 * directions,
         &format!("an array of {antennas} antennas on a grid of {directions}"),
@@ -242,9 +236,7 @@ impl Geometry {
 
     /// One entry of a(ξ): (2) and (10).
     pub fn response(&self, antenna: usize, direction: [f64; 3]) -> Complex64 {
-        let path: f64 = (0..3)
-            .map(|axis| self.positions[antenna][axis] * direction[axis])
-            .sum();
+        let path: f64 = (0..3).map(|axis| self.positions[antenna][axis] * direction[axis]).sum();
         Complex64::cis(TAU * path)
     }
 
@@ -256,9 +248,7 @@ impl Geometry {
     /// A, `[M, G]`.
     pub fn steering(&self) -> &Matrix {
         self.steering.get_or_init(|| {
-            Matrix::from_fn(self.antennas(), self.directions(), true, |i, j| {
-                self.entry(i, j)
-            })
+            Matrix::from_fn(self.antennas(), self.directions(), true, |i, j| self.entry(i, j))
         })
     }
 
@@ -295,10 +285,7 @@ impl Geometry {
         let (inner, fourier) = self.lattice.as_ref()?;
         let tap = |antenna: usize| {
             let k = [antenna / inner + 1, antenna % inner + 1];
-            let turns: usize = (0..2)
-                .filter(|&axis| self.grid[axis] > 1)
-                .map(|axis| k[axis])
-                .sum();
+            let turns: usize = (0..2).filter(|&axis| self.grid[axis] > 1).map(|axis| k[axis]).sum();
             fourier.tap(k, if turns.is_multiple_of(2) { gain } else { -gain })
         };
         let all: Vec<_> = (0..self.antennas()).map(tap).collect();
@@ -314,10 +301,7 @@ impl Geometry {
         ensure!(snapshots > 0, "a window needs at least 1 snapshot");
         // A dozen copies of W, and a sketch for each snapshot.
         let each = 96.0 * self.directions() as f64 + 8.0 * outputs as f64;
-        io::check_memory(
-            each * snapshots as f64,
-            &format!("a window of {snapshots} snapshots"),
-        )?;
+        io::check_memory(each * snapshots as f64, &format!("a window of {snapshots} snapshots"))?;
         Ok(Arc::new(System::new(Dimensions {
             pilot_length: outputs,
             devices: self.directions(),

@@ -26,10 +26,7 @@ pub(crate) enum Sketch {
 impl Sketch {
     /// Checks antenna indices that count from `base`.
     pub fn selection(indices: &[f64], base: usize, antennas: usize) -> Result<Self> {
-        ensure!(
-            !indices.is_empty(),
-            "no antenna is selected; list at least one"
-        );
+        ensure!(!indices.is_empty(), "no antenna is selected; list at least one");
         let (mut taken, last) = (vec![false; antennas], antennas - 1 + base);
         let check = |&index: &f64| {
             ensure!(
@@ -44,11 +41,7 @@ impl Sketch {
             );
             Ok(antenna)
         };
-        indices
-            .iter()
-            .map(check)
-            .collect::<Result<_>>()
-            .map(Self::Selection)
+        indices.iter().map(check).collect::<Result<_>>().map(Self::Selection)
     }
 
     /// m.
@@ -144,10 +137,7 @@ impl Sketched {
         } else {
             geometry.transform(0..geometry.antennas(), geometry.antennas(), gain)
         };
-        Self {
-            fft,
-            ..self.clone()
-        }
+        Self { fft, ..self.clone() }
     }
 
     pub fn selects(&self) -> bool {
@@ -165,10 +155,7 @@ impl Sketched {
 
     /// The largest ‖B(t)‖², or a bound on it.
     pub fn sketch_norm(&self) -> f64 {
-        self.sketches
-            .iter()
-            .map(Sketch::norm_squared)
-            .fold(0.0, f64::max)
+        self.sketches.iter().map(Sketch::norm_squared).fold(0.0, f64::max)
     }
 
     /// 1/√m, which gives the operator's columns unit norm.
@@ -179,9 +166,7 @@ impl Sketched {
     /// The channels ĥ(t) = A w(t) / √m that sample `t` of W stands for, `[M, T]`.
     pub fn channels(&self, signal: &Signals, t: usize) -> Mat {
         let gain = self.gain();
-        let w = Mat::from_fn(signal.rows(), signal.dims[1], |i, j| {
-            signal.get(t, i, j) * gain
-        });
+        let w = Mat::from_fn(signal.rows(), signal.dims[1], |i, j| signal.get(t, i, j) * gain);
         linalg::product(&self.geometry.steering().to_mat(), &w)
     }
 
@@ -197,20 +182,14 @@ impl Sketched {
             let mut values = Vec::new();
             let matrices = self.sketches.iter().filter_map(Sketch::matrix);
             matrices.for_each(|matrix| matrix.push_real_form(2, &mut values));
-            let dims = [
-                self.sketches.len(),
-                2 * self.geometry.antennas(),
-                2 * self.outputs(),
-            ];
+            let dims = [self.sketches.len(), 2 * self.geometry.antennas(), 2 * self.outputs()];
             tensor(values, dims, &signal.device().without_autodiff())
         };
         let forms = self.forms.get_or_init(build).clone();
         let forms = if adjoint { forms.transpose() } else { forms };
         let ([samples, columns, ..], [count, inner, outer]) = (signal.dims(), forms.dims());
         let lines = signal.reshape([count, samples * columns / count, inner]);
-        lines
-            .matmul(forms)
-            .reshape([samples, columns, 2, outer / 2])
+        lines.matmul(forms).reshape([samples, columns, 2, outer / 2])
     }
 
     /// B(t) h(t): `[samples, T, 2, M]` to `[samples, T, 2, m]`.

@@ -15,17 +15,11 @@ pub(crate) fn outer(factor: &Mat) -> Mat {
 /// The eigenvalues of a covariance, in descending order, and its eigenvectors.
 pub(crate) fn eigenbasis(covariance: &Mat) -> Result<(Vec<f64>, Mat)> {
     let size = covariance.nrows();
-    let largest = (0..size)
-        .map(|i| covariance[(i, i)].re)
-        .fold(f64::MIN_POSITIVE, f64::max);
+    let largest = (0..size).map(|i| covariance[(i, i)].re).fold(f64::MIN_POSITIVE, f64::max);
     let scaled = Mat::from_fn(size, size, |i, j| covariance[(i, j)] / largest);
     let (values, vectors) = linalg::hermitian_eigen(&scaled)?;
     Ok((
-        values
-            .iter()
-            .rev()
-            .map(|value| value.max(0.0) * largest)
-            .collect(),
+        values.iter().rev().map(|value| value.max(0.0) * largest).collect(),
         Mat::from_fn(size, size, |i, j| vectors[(i, size - 1 - j)]),
     ))
 }
@@ -55,9 +49,9 @@ impl Belief {
     pub fn scaled(self, factor: f64) -> Self {
         match self {
             Self::Profile(power) => Self::Profile(power.iter().map(|s| s * factor).collect()),
-            Self::Covariance(s) => Self::Covariance(Mat::from_fn(s.nrows(), s.ncols(), |i, j| {
-                s[(i, j)] * factor
-            })),
+            Self::Covariance(s) => {
+                Self::Covariance(Mat::from_fn(s.nrows(), s.ncols(), |i, j| s[(i, j)] * factor))
+            }
         }
     }
 
@@ -90,10 +84,7 @@ impl Belief {
             let mut vector: Vec<Complex64> = (0..size).map(|i| geometry.entry(i, point)).collect();
             for known in (0..chosen.len()).map(|j| basis.col_as_slice(j)) {
                 let share: Complex64 = known.iter().zip(&vector).map(|(u, v)| u.conj() * v).sum();
-                vector
-                    .iter_mut()
-                    .zip(known)
-                    .for_each(|(v, u)| *v -= share * u);
+                vector.iter_mut().zip(known).for_each(|(v, u)| *v -= share * u);
             }
             let energy: f64 = vector.iter().map(Complex64::norm_sqr).sum();
             if energy > NEW_SHARE * size as f64 {
@@ -120,10 +111,7 @@ pub(crate) struct Reference {
 impl Reference {
     pub fn new(covariance: Mat) -> Result<Self> {
         let (eigenvalues, _) = eigenbasis(&covariance)?;
-        Ok(Self {
-            covariance,
-            eigenvalues,
-        })
+        Ok(Self { covariance, eigenvalues })
     }
 
     /// Γ of Section II-C: over all k, the least ratio of the power that the first k columns of an

@@ -28,18 +28,13 @@ fn operators(geometry: &Arc<Geometry>, random: &mut Random) -> Vec<Sketched> {
     let mut draw = |selects| match selects {
         true => Sketch::Selection(random::subset(random, antennas, outputs).into()),
         false => {
-            let matrix =
-                Matrix::from_fn(outputs, antennas, true, |_, _| random::gaussian(random, 2));
+            let matrix = Matrix::from_fn(outputs, antennas, true, |_, _| random::gaussian(random, 2));
             let norm = matrix.norm_squared().unwrap();
             Sketch::Weights(Arc::new(matrix), norm)
         }
     };
-    let build =
-        |(selects, count)| Sketched::new(geometry, (0..count).map(|_| draw(selects)).collect());
-    [(true, 1), (true, 6), (false, 1), (false, 6)]
-        .map(build)
-        .map(Result::unwrap)
-        .to_vec()
+    let build = |(selects, count)| Sketched::new(geometry, (0..count).map(|_| draw(selects)).collect());
+    [(true, 1), (true, 6), (false, 1), (false, 6)].map(build).map(Result::unwrap).to_vec()
 }
 
 fn dot(a: Tensor<4>, b: Tensor<4>) -> f32 {
@@ -72,10 +67,7 @@ fn the_fft_equals_the_dense_operator_and_its_adjoint_at_any_size() {
                 for [a, b] in [forward, backward] {
                     assert!(relative_error(&a, &b) < 2e-6, "{:?}", geometry.settings);
                 }
-                let sides = [
-                    dot(fast.apply(w.clone()), r.clone()),
-                    dot(w, fast.adjoint(r)),
-                ];
+                let sides = [dot(fast.apply(w.clone()), r.clone()), dot(w, fast.adjoint(r))];
                 assert!((sides[0] - sides[1]).abs() < 1e-4 * (1.0 + sides[0].abs()));
             }
         }
@@ -93,9 +85,7 @@ fn the_operator_is_the_papers_formula() {
         for (t, column, row) in (0..12).map(|at| (at / 6, at / 2 % 3, at % 2)) {
             let channel = |k: usize| -> Complex64 {
                 let phase = |i: usize| PI * (k + 1) as f64 * (2.0 * i as f64 / 9.0 - 1.0);
-                (0..9)
-                    .map(|i| Complex64::cis(phase(i)) * w.get(t, i, column))
-                    .sum()
+                (0..9).map(|i| Complex64::cis(phase(i)) * w.get(t, i, column)).sum()
             };
             let expected = match operator.sketch(3 * t + column) {
                 Sketch::Selection(antennas) => channel(antennas[row]),
@@ -110,14 +100,9 @@ fn the_operator_is_the_papers_formula() {
 #[test]
 fn gradients_are_the_adjoint_and_the_norm_is_a_bound() {
     let (random, device) = (&mut random::stream(3, "test", 0), Device::flex());
-    let ring: Vec<_> = (0..9)
-        .map(|k| [(0.7 * f64::from(k)).cos(), (0.7 * f64::from(k)).sin()])
-        .collect();
+    let ring: Vec<_> = (0..9).map(|k| [(0.7 * f64::from(k)).cos(), (0.7 * f64::from(k)).sin()]).collect();
     for geometry in [json!({ "antennas": [3, 4] }), json!({ "positions": ring })].map(geometry) {
-        for map in operators(&geometry, random)
-            .iter()
-            .flat_map(|map| [map.clone(), map.with_fft()])
-        {
+        for map in operators(&geometry, random).iter().flat_map(|map| [map.clone(), map.with_fft()]) {
             let mut w = noise([2, 3, 2, geometry.directions()], random).to_tensor(&device);
             let leaf = w.clone().autodiff().require_grad();
             let normal = |w| map.adjoint(map.apply(w));
@@ -131,18 +116,14 @@ fn gradients_are_the_adjoint_and_the_norm_is_a_bound() {
                 norm = f64::from(host(sample_energy(w.clone()).sqrt().max())[0]);
             }
             let bound = map.norm_squared();
-            assert!(
-                norm <= bound * 1.0001 && norm > bound / 4.0,
-                "{norm} against {bound}"
-            );
+            assert!(norm <= bound * 1.0001 && norm > bound / 4.0, "{norm} against {bound}");
         }
     }
 }
 
 #[test]
 fn gamma_is_the_worst_share_of_captured_power() {
-    let diagonal =
-        |values: [f64; 3]| Mat::from_fn(3, 3, |i, j| (values[i] * f64::from(i == j)).into());
+    let diagonal = |values: [f64; 3]| Mat::from_fn(3, 3, |i, j| (values[i] * f64::from(i == j)).into());
     let truth = Reference::new(diagonal([2.0, 5.0, 1.0])).unwrap();
     let gamma = |estimate| truth.gamma(&eigenbasis(&diagonal(estimate)).unwrap().1);
     assert!((gamma([2e-9, 3e-9, 0.0]) - 1.0).abs() < 1e-12);
@@ -159,7 +140,5 @@ fn the_strongest_directions_span_their_own_responses() {
     assert_eq!(points, [11, 3, 4]);
     let covariance = Belief::Profile(power).covariance(&geometry);
     let captured = crate::tensor::linalg::product(&outer(&basis), &covariance);
-    assert!(
-        (0..64).all(|at| (captured[(at / 8, at % 8)] - covariance[(at / 8, at % 8)]).norm() < 1e-5)
-    );
+    assert!((0..64).all(|at| (captured[(at / 8, at % 8)] - covariance[(at / 8, at % 8)]).norm() < 1e-5));
 }

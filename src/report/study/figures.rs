@@ -25,14 +25,7 @@ pub(super) fn axis_label(axis: &SweepAxis) -> String {
 fn drawn_axis(axis: &SweepAxis) -> (Axis, Vec<f64>) {
     let label = axis_label(axis);
     match axis.numbers() {
-        Some(numbers) => (
-            if axis.log {
-                Axis::log(label)
-            } else {
-                Axis::linear(label)
-            },
-            numbers,
-        ),
+        Some(numbers) => (if axis.log { Axis::log(label) } else { Axis::linear(label) }, numbers),
         None => {
             let indices = 0..axis.values.len();
             let scale = Scale::Categories(indices.clone().map(|at| axis.name(at)).collect());
@@ -42,42 +35,24 @@ fn drawn_axis(axis: &SweepAxis) -> (Axis, Vec<f64>) {
 }
 
 fn score_axis(score: &Score) -> Axis {
-    if score.unit == Unit::ErrorRate {
-        Axis::log(with_unit(score))
-    } else {
-        Axis::linear(with_unit(score))
-    }
+    if score.unit == Unit::ErrorRate { Axis::log(with_unit(score)) } else { Axis::linear(with_unit(score)) }
 }
 
 fn drawn_point(x: f64, measured: Option<Measured>) -> Point {
-    measured.map_or(Point::new(x, f64::NAN), |m| Point {
-        x,
-        y: m.value,
-        interval: Some((m.low, m.high)),
-    })
+    measured.map_or(Point::new(x, f64::NAN), |m| Point { x, y: m.value, interval: Some((m.low, m.high)) })
 }
 
 /// A method keeps its colour and marker in every figure of a report.
 pub(super) fn series(style: usize, outcome: &Outcome, points: Vec<Point>) -> Series {
-    let role = if outcome.is_oracle {
-        Role::Bound
-    } else {
-        Role::Method
-    };
-    Series {
-        name: outcome.label.clone(),
-        points,
-        role,
-        style: Some(style),
-    }
+    let role = if outcome.is_oracle { Role::Bound } else { Role::Method };
+    Series { name: outcome.label.clone(), points, role, style: Some(style) }
 }
 
 /// The title and the file-name suffix of a figure that holds the axes from `first` on fixed.
 pub(super) fn fixed_at(results: &Results, first: usize, position: &[usize]) -> (String, String) {
     let fixed = || results.axes.iter().zip(position).skip(first);
-    let title: Vec<String> = fixed()
-        .map(|(axis, &at)| format!("{}: {}", axis_label(axis), axis.name(at)))
-        .collect();
+    let title: Vec<String> =
+        fixed().map(|(axis, &at)| format!("{}: {}", axis_label(axis), axis.name(at))).collect();
     let slug = |(axis, &at): (&SweepAxis, &usize)| {
         let clean = |at| {
             axis.name(at)
@@ -86,36 +61,18 @@ pub(super) fn fixed_at(results: &Results, first: usize, position: &[usize]) -> (
                 .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' })
                 .collect::<String>()
         };
-        let unique = (0..axis.values.len())
-            .filter(|&other| clean(other).eq_ignore_ascii_case(&clean(at)))
-            .count()
-            == 1;
-        format!(
-            "-{}",
-            if unique {
-                clean(at)
-            } else {
-                format!("no{}", at + 1)
-            }
-        )
+        let unique =
+            (0..axis.values.len()).filter(|&other| clean(other).eq_ignore_ascii_case(&clean(at))).count()
+                == 1;
+        format!("-{}", if unique { clean(at) } else { format!("no{}", at + 1) })
     };
-    (
-        if title.is_empty() {
-            results.title.clone()
-        } else {
-            title.join(", ")
-        },
-        fixed().map(slug).collect(),
-    )
+    (if title.is_empty() { results.title.clone() } else { title.join(", ") }, fixed().map(slug).collect())
 }
 
 /// The points, gathered by their values on the axes from `first` on.
 fn groups(results: &Results, first: usize) -> Vec<&[experiment::Point]> {
     let first = first.min(results.axes.len());
-    results
-        .points
-        .chunk_by(|a, b| a.position[first..] == b.position[first..])
-        .collect()
+    results.points.chunk_by(|a, b| a.position[first..] == b.position[first..]).collect()
 }
 
 fn score_of<'a>(outcome: &'a Outcome, key: &str) -> Option<&'a Score> {
@@ -123,14 +80,7 @@ fn score_of<'a>(outcome: &'a Outcome, key: &str) -> Option<&'a Score> {
 }
 
 fn measured_at(point: &experiment::Point, method: &Outcome, key: &str) -> Option<Measured> {
-    score_of(
-        point
-            .outcomes
-            .iter()
-            .find(|outcome| outcome.name == method.name)?,
-        key,
-    )?
-    .measured
+    score_of(point.outcomes.iter().find(|outcome| outcome.name == method.name)?, key)?.measured
 }
 
 /// Adds a figure unless it would be empty, as an error rate's is when no one made an error.
@@ -140,22 +90,15 @@ fn push(
     mut figure: Figure,
     range: Option<[f64; 2]>,
 ) -> Result<()> {
-    for point in figure
-        .series
-        .iter_mut()
-        .flat_map(|series| &mut series.points)
-    {
+    for point in figure.series.iter_mut().flat_map(|series| &mut series.points) {
         if range.is_some_and(|[low, high]| point.y < low || point.y > high) {
             *point = Point::new(point.x, f64::NAN);
         }
     }
     let log = matches!(figure.y.scale, Scale::Log);
-    figure.series.retain(|series| {
-        series
-            .points
-            .iter()
-            .any(|point| point.y.is_finite() && (!log || point.y > 0.0))
-    });
+    figure
+        .series
+        .retain(|series| series.points.iter().any(|point| point.y.is_finite() && (!log || point.y > 0.0)));
     if !figure.series.is_empty() {
         drawings.push((stem, figure.svg()?));
     }
@@ -168,21 +111,15 @@ fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> F
         let Some(score) = score_of(outcome, &template.key) else {
             continue;
         };
-        let mut points: Vec<Point> = score
-            .by_layer
-            .iter()
-            .map(|&(layer, m)| drawn_point(layer as f64, Some(m)))
-            .collect();
+        let mut points: Vec<Point> =
+            score.by_layer.iter().map(|&(layer, m)| drawn_point(layer as f64, Some(m))).collect();
         if points.is_empty() {
             points.push(drawn_point(1.0, score.measured));
         }
         all.push(series(style, outcome, points));
         if template.key == "nmse" && !outcome.predicted.is_empty() {
-            let points = outcome
-                .predicted
-                .iter()
-                .enumerate()
-                .map(|(at, &value)| Point::new(at as f64 + 1.0, value));
+            let points =
+                outcome.predicted.iter().enumerate().map(|(at, &value)| Point::new(at as f64 + 1.0, value));
             all.push(Series {
                 name: format!("{}, theory", outcome.label),
                 role: Role::Theory,
@@ -191,25 +128,13 @@ fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> F
         }
     }
     let title = fixed_at(results, 0, &point.position).0;
-    Figure {
-        title,
-        x: Axis::linear("Layer or iteration"),
-        y: score_axis(template),
-        series: all,
-    }
+    Figure { title, x: Axis::linear("Layer or iteration"), y: score_axis(template), series: all }
 }
 
 fn detection(results: &Results, point: &experiment::Point) -> Figure {
     let curve = |(style, outcome): (usize, &Outcome)| {
-        let points = outcome
-            .detection_curve
-            .iter()
-            .filter(|(x, y)| *x > 0.0 && *y > 0.0);
-        series(
-            style,
-            outcome,
-            points.map(|&(x, y)| Point::new(x, y)).collect(),
-        )
+        let points = outcome.detection_curve.iter().filter(|(x, y)| *x > 0.0 && *y > 0.0);
+        series(style, outcome, points.map(|&(x, y)| Point::new(x, y)).collect())
     };
     Figure {
         title: fixed_at(results, 0, &point.position).0,
@@ -228,9 +153,7 @@ fn against_axis(
     title: String,
 ) -> Figure {
     let (x, xs) = drawn_axis(&results.axes[0]);
-    let lines: Vec<_> = group
-        .chunk_by(|a, b| a.position[1..] == b.position[1..])
-        .collect();
+    let lines: Vec<_> = group.chunk_by(|a, b| a.position[1..] == b.position[1..]).collect();
     let mut all = Vec::new();
     for line in &lines {
         for method in methods {
@@ -248,35 +171,20 @@ fn against_axis(
                 } else {
                     value
                 };
-                drawn.name = if methods.len() > 1 {
-                    format!("{}, {value}", drawn.name)
-                } else {
-                    value
-                };
+                drawn.name = if methods.len() > 1 { format!("{}, {value}", drawn.name) } else { value };
             }
             all.push(drawn);
         }
     }
-    Figure {
-        title,
-        x,
-        y: score_axis(template),
-        series: all,
-    }
+    Figure { title, x, y: score_axis(template), series: all }
 }
 
-fn heat_map(
-    results: &Results,
-    group: &[experiment::Point],
-    method: &Outcome,
-    template: &Score,
-) -> HeatMap {
+fn heat_map(results: &Results, group: &[experiment::Point], method: &Outcome, template: &Score) -> HeatMap {
     let ((x, xs), (y, ys)) = (drawn_axis(&results.axes[0]), drawn_axis(&results.axes[1]));
     let mut values = vec![f64::NAN; xs.len() * ys.len()];
     for point in group {
         let measured = measured_at(point, method, &template.key);
-        values[point.position[1] * xs.len() + point.position[0]] =
-            measured.map_or(f64::NAN, |m| m.value);
+        values[point.position[1] * xs.len() + point.position[0]] = measured.map_or(f64::NAN, |m| m.value);
     }
     HeatMap {
         title: method.label.clone(),
@@ -292,11 +200,8 @@ fn heat_map(
 
 pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
     let mut drawings = Vec::new();
-    let Some(methods) = results
-        .points
-        .iter()
-        .map(|point| &point.outcomes)
-        .find(|outcomes| !outcomes.is_empty())
+    let Some(methods) =
+        results.points.iter().map(|point| &point.outcomes).find(|outcomes| !outcomes.is_empty())
     else {
         return Ok(drawings);
     };
@@ -306,20 +211,10 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
         .iter()
         .filter(|score| report.metrics.is_empty() || report.metrics.contains(&score.key));
     for (rank, template) in chosen.enumerate() {
-        let (key, range) = (
-            &template.key,
-            report.range_db.filter(|_| template.unit == Unit::Decibel),
-        );
+        let (key, range) = (&template.key, report.range_db.filter(|_| template.unit == Unit::Decibel));
         let two = results.axes.len() > 1;
-        let first_fixed = if two && (report.overlay || report.heat_map) {
-            2
-        } else {
-            1
-        };
-        for group in groups(results, first_fixed)
-            .into_iter()
-            .filter(|_| !results.axes.is_empty())
-        {
+        let first_fixed = if two && (report.overlay || report.heat_map) { 2 } else { 1 };
+        for group in groups(results, first_fixed).into_iter().filter(|_| !results.axes.is_empty()) {
             let (title, suffix) = fixed_at(results, first_fixed, &group[0].position);
             if two && report.heat_map {
                 for method in methods {
@@ -338,11 +233,7 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
             }
         }
         // Decisions before the last layer say little, so only the headline is drawn by default.
-        for point in results
-            .points
-            .iter()
-            .filter(|_| rank == 0 || !report.metrics.is_empty())
-        {
+        for point in results.points.iter().filter(|_| rank == 0 || !report.metrics.is_empty()) {
             if point
                 .outcomes
                 .iter()

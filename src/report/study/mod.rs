@@ -37,8 +37,7 @@ impl Results {
     /// `report.html`, which holds all of them.
     pub fn write(&self, folder: impl AsRef<Path>) -> Result<()> {
         let folder = folder.as_ref();
-        let write =
-            |name: &str, text: String| io::write_atomic(&folder.join(name), text.as_bytes());
+        let write = |name: &str, text: String| io::write_atomic(&folder.join(name), text.as_bytes());
         self.write_json(&folder.join("results.json"))?;
         write("results.csv", tables::tidy(self).csv()?)?;
         let by_layer = tables::tidy_by_layer(self);
@@ -48,47 +47,27 @@ impl Results {
         let table = tables::summary(self);
         write("table.tex", table.latex())?;
         let drawings = figures::all(self)?;
-        drawings
-            .iter()
-            .try_for_each(|(stem, svg)| write_figure(folder, stem, svg))?;
+        drawings.iter().try_for_each(|(stem, svg)| write_figure(folder, stem, svg))?;
 
-        let failures = self
-            .failures()
-            .into_iter()
-            .map(|line| Block::Text(format!("Failed {line}")));
-        let config = Block::Code {
-            summary: "The resolved config".into(),
-            body: format!("{:#}", self.config),
-        };
+        let failures = self.failures().into_iter().map(|line| Block::Text(format!("Failed {line}")));
+        let config =
+            Block::Code { summary: "The resolved config".into(), body: format!("{:#}", self.config) };
         let sections = [
             ("Results", failures.chain([Block::Table(table)]).collect()),
-            (
-                "Figures",
-                drawings
-                    .into_iter()
-                    .map(|(_, svg)| Block::Svg(svg))
-                    .collect(),
-            ),
+            ("Figures", drawings.into_iter().map(|(_, svg)| Block::Svg(svg)).collect()),
             ("Learned parameters", fitting::parameters(self)?),
             ("Training", fitting::training(self)?),
             ("Tuning", fitting::tuning(self)?),
             ("Settings", vec![config]),
         ];
-        let filled = sections
-            .into_iter()
-            .filter(|(_, blocks): &(_, Vec<Block>)| !blocks.is_empty());
+        let filled = sections.into_iter().filter(|(_, blocks): &(_, Vec<Block>)| !blocks.is_empty());
         let page = Page {
             title: self.title.clone(),
             summary: format!(
                 "proxfold {}, seed {}, {} backend, {} threads. Intervals are 95%.",
                 self.proxfold_version, self.seed, self.backend, self.threads
             ),
-            sections: filled
-                .map(|(heading, blocks)| Section {
-                    heading: heading.into(),
-                    blocks,
-                })
-                .collect(),
+            sections: filled.map(|(heading, blocks)| Section { heading: heading.into(), blocks }).collect(),
         };
         write("report.html", page.html())
     }

@@ -17,11 +17,7 @@ pub(crate) fn duration(seconds: f64) -> String {
 }
 
 pub(super) fn with_unit(score: &Score) -> String {
-    if score.unit == Unit::Decibel {
-        format!("{} (dB)", score.label)
-    } else {
-        score.label.clone()
-    }
+    if score.unit == Unit::Decibel { format!("{} (dB)", score.label) } else { score.label.clone() }
 }
 
 fn shown(measured: Measured, unit: Unit) -> Cell {
@@ -36,48 +32,30 @@ fn shown(measured: Measured, unit: Unit) -> Cell {
 }
 
 fn axis_columns(results: &Results) -> impl Iterator<Item = Column> {
-    results.axes.iter().map(|axis| Column {
-        name: axis.key.clone(),
-        numeric: axis.numbers().is_some(),
-    })
+    results.axes.iter().map(|axis| Column { name: axis.key.clone(), numeric: axis.numbers().is_some() })
 }
 
 fn axis_cells(results: &Results, point: &Point) -> impl Iterator<Item = Cell> {
-    results
-        .axes
-        .iter()
-        .zip(&point.position)
-        .map(|(axis, &at)| match axis.values[at].as_f64() {
-            Some(value) => Cell::number(value, axis.name(at)),
-            None => Cell::text(axis.name(at)),
-        })
+    results.axes.iter().zip(&point.position).map(|(axis, &at)| match axis.values[at].as_f64() {
+        Some(value) => Cell::number(value, axis.name(at)),
+        None => Cell::text(axis.name(at)),
+    })
 }
 
 fn outcomes(results: &Results) -> impl Iterator<Item = (&Point, &Outcome)> {
-    results
-        .points
-        .iter()
-        .flat_map(|point| point.outcomes.iter().map(move |outcome| (point, outcome)))
+    results.points.iter().flat_map(|point| point.outcomes.iter().map(move |outcome| (point, outcome)))
 }
 
 fn note(point: &Point, outcome: &Outcome) -> Option<String> {
-    let diverged = (outcome.diverged > 0)
-        .then(|| format!("diverged on {} of {}", outcome.diverged, point.samples));
-    outcome
-        .failure
-        .as_ref()
-        .map(|_| "failed".to_owned())
-        .or(diverged)
+    let diverged =
+        (outcome.diverged > 0).then(|| format!("diverged on {} of {}", outcome.diverged, point.samples));
+    outcome.failure.as_ref().map(|_| "failed".to_owned()).or(diverged)
 }
 
 /// One row for each method at each point. Columns that no row fills are left out.
 pub(super) fn summary(results: &Results) -> Table {
-    let template = outcomes(results)
-        .next()
-        .map_or(&[][..], |(_, outcome)| &outcome.scores);
-    let mut columns: Vec<Column> = axis_columns(results)
-        .chain([Column::text("Method")])
-        .collect();
+    let template = outcomes(results).next().map_or(&[][..], |(_, outcome)| &outcome.scores);
+    let mut columns: Vec<Column> = axis_columns(results).chain([Column::text("Method")]).collect();
     columns
         .iter_mut()
         .zip(&results.axes)
@@ -90,36 +68,24 @@ pub(super) fn summary(results: &Results) -> Table {
     columns.push(Column::text("Note"));
 
     let counts: Vec<usize> = outcomes(results).map(|(point, _)| point.samples).collect();
-    let common = counts
-        .first()
-        .filter(|first| counts.iter().all(|count| count == *first));
+    let common = counts.first().filter(|first| counts.iter().all(|count| count == *first));
     let row = |(point, outcome): (&Point, &Outcome)| {
-        let mut cells: Vec<Option<Cell>> = axis_cells(results, point)
-            .chain([Cell::text(&outcome.label)])
-            .map(Some)
-            .collect();
+        let mut cells: Vec<Option<Cell>> =
+            axis_cells(results, point).chain([Cell::text(&outcome.label)]).map(Some).collect();
         for (at, key) in template.iter().map(|score| &score.key).enumerate() {
             let score = outcome.scores.iter().find(|score| score.key == *key);
             cells.push(score.and_then(|score| Some(shown(score.measured?, score.unit))));
             if at == 0 {
-                let gap = score
-                    .and_then(|score| score.gap_db)
-                    .filter(|_| !outcome.is_oracle);
+                let gap = score.and_then(|score| score.gap_db).filter(|_| !outcome.is_oracle);
                 cells.push(gap.map(|gap| Cell::number(gap, format!("{gap:.2}"))));
             }
         }
         let decimals = usize::from(outcome.iterations.fract() != 0.0);
         let time = |seconds: f64| Cell::number(seconds, duration(seconds));
         cells.extend([
-            (outcome.iterations > 0.0).then(|| {
-                Cell::number(
-                    outcome.iterations,
-                    format!("{:.decimals$}", outcome.iterations),
-                )
-            }),
-            common
-                .is_none()
-                .then(|| Cell::number(point.samples as f64, point.samples.to_string())),
+            (outcome.iterations > 0.0)
+                .then(|| Cell::number(outcome.iterations, format!("{:.decimals$}", outcome.iterations))),
+            common.is_none().then(|| Cell::number(point.samples as f64, point.samples.to_string())),
             outcome.seconds_per_sample.map(time),
             outcome.fit_seconds.map(time),
             note(point, outcome).map(Cell::text),
@@ -127,20 +93,15 @@ pub(super) fn summary(results: &Results) -> Table {
         cells
     };
     let rows: Vec<Vec<Option<Cell>>> = outcomes(results).map(row).collect();
-    let used: Vec<usize> = (0..columns.len())
-        .filter(|&at| rows.iter().any(|row| row[at].is_some()))
-        .collect();
+    let used: Vec<usize> =
+        (0..columns.len()).filter(|&at| rows.iter().any(|row| row[at].is_some())).collect();
     let samples = common.map_or(String::new(), |count| format!(", {count} test samples"));
     Table {
         caption: format!("{}{samples}", results.title),
         columns: used.iter().map(|&at| columns[at].clone()).collect(),
         rows: rows
             .iter()
-            .map(|row| {
-                used.iter()
-                    .map(|&at| row[at].clone().unwrap_or(Cell::Empty))
-                    .collect()
-            })
+            .map(|row| used.iter().map(|&at| row[at].clone().unwrap_or(Cell::Empty)).collect())
             .collect(),
     }
 }
@@ -152,10 +113,7 @@ fn plain(value: Option<f64>) -> Cell {
 /// The columns that name a measurement, followed by `rest`.
 fn tidy_columns(results: &Results, rest: &[&str]) -> Vec<Column> {
     let names = ["method", "metric", "unit"].map(Column::text);
-    let numbers = ["value", "low", "high"]
-        .iter()
-        .chain(rest)
-        .map(|name| Column::number(*name));
+    let numbers = ["value", "low", "high"].iter().chain(rest).map(|name| Column::number(*name));
     axis_columns(results).chain(names).chain(numbers).collect()
 }
 
@@ -166,35 +124,15 @@ fn tidy_cells(
     score: &Score,
     measured: Option<Measured>,
 ) -> Vec<Cell> {
-    let unit = if score.unit == Unit::Decibel {
-        "dB"
-    } else {
-        "ratio"
-    };
+    let unit = if score.unit == Unit::Decibel { "dB" } else { "ratio" };
     let names = [&outcome.name, &score.key, unit].map(Cell::text);
-    let numbers = [
-        measured.map(|m| m.value),
-        measured.map(|m| m.low),
-        measured.map(|m| m.high),
-    ]
-    .map(plain);
-    axis_cells(results, point)
-        .chain(names)
-        .chain(numbers)
-        .collect()
+    let numbers = [measured.map(|m| m.value), measured.map(|m| m.low), measured.map(|m| m.high)].map(plain);
+    axis_cells(results, point).chain(names).chain(numbers).collect()
 }
 
 /// One row for each metric of each method at each point.
 pub(super) fn tidy(results: &Results) -> Table {
-    let rest = [
-        "gap_db",
-        "layers",
-        "iterations",
-        "samples",
-        "diverged",
-        "seconds_per_sample",
-        "fit_seconds",
-    ];
+    let rest = ["gap_db", "layers", "iterations", "samples", "diverged", "seconds_per_sample", "fit_seconds"];
     let mut columns = tidy_columns(results, &rest);
     columns.extend(["seed", "proxfold_version"].map(Column::text));
     let rows = outcomes(results).flat_map(|(point, outcome)| {
@@ -202,27 +140,16 @@ pub(super) fn tidy(results: &Results) -> Table {
             let mut cells = tidy_cells(results, point, outcome, score, score.measured);
             cells.push(plain(score.gap_db));
             cells.extend(
-                [
-                    outcome.layers as f64,
-                    outcome.iterations,
-                    point.samples as f64,
-                    outcome.diverged as f64,
-                ]
-                .map(Some)
-                .map(plain),
+                [outcome.layers as f64, outcome.iterations, point.samples as f64, outcome.diverged as f64]
+                    .map(Some)
+                    .map(plain),
             );
             cells.extend([outcome.seconds_per_sample, outcome.fit_seconds].map(plain));
-            cells.extend(
-                [results.seed.to_string(), results.proxfold_version.clone()].map(Cell::text),
-            );
+            cells.extend([results.seed.to_string(), results.proxfold_version.clone()].map(Cell::text));
             cells
         })
     });
-    Table {
-        caption: String::new(),
-        columns,
-        rows: rows.collect(),
-    }
+    Table { caption: String::new(), columns, rows: rows.collect() }
 }
 
 /// One row for each metric after each layer.
@@ -237,38 +164,15 @@ pub(super) fn tidy_by_layer(results: &Results) -> Table {
             }));
         }
     }
-    Table {
-        caption: String::new(),
-        columns: tidy_columns(results, &["layer"]),
-        rows,
-    }
+    Table { caption: String::new(), columns: tidy_columns(results, &["layer"]), rows }
 }
 
 /// Every point of a search.
 pub(crate) fn grid_table(grid: &crate::model::Grid) -> Table {
-    let names = grid
-        .names
-        .iter()
-        .map(String::as_str)
-        .chain(["score_db", "stressed_db", "chosen"]);
+    let names = grid.names.iter().map(String::as_str).chain(["score_db", "stressed_db", "chosen"]);
     let rows = grid.points.iter().enumerate().map(|(at, point)| {
-        let rest = [
-            point.score_db,
-            point.stressed_db,
-            Some(f64::from(at == grid.chosen)),
-        ];
-        point
-            .values
-            .iter()
-            .copied()
-            .map(Some)
-            .chain(rest)
-            .map(plain)
-            .collect()
+        let rest = [point.score_db, point.stressed_db, Some(f64::from(at == grid.chosen))];
+        point.values.iter().copied().map(Some).chain(rest).map(plain).collect()
     });
-    Table {
-        caption: String::new(),
-        columns: names.map(Column::number).collect(),
-        rows: rows.collect(),
-    }
+    Table { caption: String::new(), columns: names.map(Column::number).collect(), rows: rows.collect() }
 }

@@ -18,10 +18,7 @@ fn labels(axis: &Axis, values: &[f64]) -> String {
 }
 
 fn series(points: impl IntoIterator<Item = (f64, f64)>) -> Series {
-    Series {
-        points: points.into_iter().map(|(x, y)| Point::new(x, y)).collect(),
-        ..Series::default()
-    }
+    Series { points: points.into_iter().map(|(x, y)| Point::new(x, y)).collect(), ..Series::default() }
 }
 
 /// The data of the paths that have the given attribute value.
@@ -73,10 +70,7 @@ fn points_without_a_place_break_the_line() {
         ..Figure::default()
     };
     let line = &paths(&figure.svg().unwrap(), "stroke", "#0072b2")[0];
-    assert_eq!(
-        [line.matches('M').count(), line.matches('L').count()],
-        [3, 3]
-    );
+    assert_eq!([line.matches('M').count(), line.matches('L').count()], [3, 3]);
 }
 
 #[test]
@@ -84,37 +78,19 @@ fn an_interval_to_zero_on_a_log_axis_loses_its_lower_cap() {
     let strokes = |low: f64| {
         let mut rates = series([(0.0, 0.1)]);
         rates.points[0].interval = Some((low, 0.5));
-        let figure = Figure {
-            y: Axis::log("rate"),
-            series: vec![rates],
-            ..Figure::default()
-        };
-        paths(&figure.svg().unwrap(), "stroke-width", "0.55")[0]
-            .matches('M')
-            .count()
+        let figure = Figure { y: Axis::log("rate"), series: vec![rates], ..Figure::default() };
+        paths(&figure.svg().unwrap(), "stroke-width", "0.55")[0].matches('M').count()
     };
     assert_eq!([0.01, 0.0, 1e-19].map(strokes), [3, 2, 2]);
 }
 
 #[test]
 fn a_one_point_bound_spans_the_box() {
-    let bound = Series {
-        role: Role::Bound,
-        ..series([(f64::NAN, -20.0)])
-    };
-    let figure = Figure {
-        series: vec![series([(1.0, 0.0), (9.0, -9.0)]), bound],
-        ..Figure::default()
-    };
+    let bound = Series { role: Role::Bound, ..series([(f64::NAN, -20.0)]) };
+    let figure = Figure { series: vec![series([(1.0, 0.0), (9.0, -9.0)]), bound], ..Figure::default() };
     let line = &paths(&figure.svg().unwrap(), "stroke-width", "0.9")[0];
-    let numbers: Vec<f64> = line[1..]
-        .split(['L', ' '])
-        .map(|n| n.parse().unwrap())
-        .collect();
-    assert!(
-        numbers[2] - numbers[0] > 200.0 && numbers[1] == numbers[3],
-        "{line}"
-    );
+    let numbers: Vec<f64> = line[1..].split(['L', ' ']).map(|n| n.parse().unwrap()).collect();
+    assert!(numbers[2] - numbers[0] > 200.0 && numbers[1] == numbers[3], "{line}");
 }
 
 #[test]
@@ -146,16 +122,10 @@ fn any_numbers_and_names_give_well_formed_svg() {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     for case in 0..960 {
         let mut draw = || pool[rng.random_range(0..pool.len())];
-        let [x, y] = [case % 4, case / 4 % 4].map(|i| Axis {
-            label: AWKWARD.to_owned(),
-            scale: scales[i].clone(),
-        });
+        let [x, y] =
+            [case % 4, case / 4 % 4].map(|i| Axis { label: AWKWARD.to_owned(), scale: scales[i].clone() });
         let count = case / 16 % 4;
-        let point = |_| Point {
-            x: draw(),
-            y: draw(),
-            interval: (case % 5 == 0).then(|| (draw(), draw())),
-        };
+        let point = |_| Point { x: draw(), y: draw(), interval: (case % 5 == 0).then(|| (draw(), draw())) };
         let series = vec![Series {
             name: AWKWARD.to_owned(),
             points: (0..count).map(point).collect(),
@@ -173,20 +143,11 @@ fn any_numbers_and_names_give_well_formed_svg() {
             mark: Some((draw(), draw())),
         };
         let title = AWKWARD.to_owned();
-        let figure = Figure {
-            title,
-            x,
-            y,
-            series,
-        };
+        let figure = Figure { title, x, y, series };
         for svg in [figure.svg().unwrap(), map.svg().unwrap()] {
-            assert!(
-                !svg.contains("NaN") && !svg.contains("inf"),
-                "{figure:?} {map:?}"
-            );
+            assert!(!svg.contains("NaN") && !svg.contains("inf"), "{figure:?} {map:?}");
             let document = Document::parse(&svg).unwrap();
-            let foreign =
-                |n: resvg::usvg::roxmltree::Node| n.has_tag_name("script") || n.has_attribute("id");
+            let foreign = |n: resvg::usvg::roxmltree::Node| n.has_tag_name("script") || n.has_attribute("id");
             assert!(!document.descendants().any(foreign));
         }
     }
@@ -197,15 +158,9 @@ fn long_texts_stay_inside_a_png_of_column_width() {
     let long = "A rather long piece of text, WITH CAPITALS, ".repeat(3);
     let figure = Figure {
         title: long.clone(),
-        x: Axis {
-            label: long.clone(),
-            scale: Scale::Categories(vec![long.clone(); 8]),
-        },
+        x: Axis { label: long.clone(), scale: Scale::Categories(vec![long.clone(); 8]) },
         y: Axis::linear(&long),
-        series: vec![Series {
-            name: long,
-            ..series([(0.0, 1e9), (7.0, -1e9)])
-        }],
+        series: vec![Series { name: long, ..series([(0.0, 1e9), (7.0, -1e9)]) }],
     };
     let picture = pixels(&figure.svg().unwrap());
     let (w, h) = (picture.width(), picture.height());

@@ -2,19 +2,12 @@ use super::AWKWARD;
 use crate::report::{Block, Cell, Column, Page, Section, Table, latex};
 
 fn table(rows: Vec<Vec<Cell>>) -> Table {
-    Table {
-        caption: "Results".to_owned(),
-        columns: vec![Column::text("method"), Column::number("dB")],
-        rows,
-    }
+    Table { caption: "Results".to_owned(), columns: vec![Column::text("method"), Column::number("dB")], rows }
 }
 
 #[test]
 fn text_is_aligned_and_harmless() {
-    let rows = vec![
-        vec![Cell::text("µ\u{1b}\n中"), Cell::number(-12.5, "−12.5")],
-        vec![Cell::text("ista")],
-    ];
+    let rows = vec![vec![Cell::text("µ\u{1b}\n中"), Cell::number(-12.5, "−12.5")], vec![Cell::text("ista")]];
     let expected = "Results\nmethod     dB\n------  -----\nµ\u{fffd} 中   −12.5\nista\n";
     assert_eq!(table(rows).text(), expected);
 }
@@ -29,9 +22,7 @@ fn csv_reads_back_exactly_and_holds_no_formula() {
     ];
     let rows = cases.map(|(text, _, value)| vec![Cell::text(text), Cell::number(value, "?")]);
     let csv = table(rows.to_vec()).csv().unwrap();
-    let records: Vec<_> = csv::Reader::from_reader(csv.as_bytes())
-        .into_records()
-        .collect();
+    let records: Vec<_> = csv::Reader::from_reader(csv.as_bytes()).into_records().collect();
     assert_eq!(records.len(), cases.len());
     for (record, (_, text, value)) in records.into_iter().zip(cases) {
         let record = record.unwrap();
@@ -62,10 +53,7 @@ fn a_page_keeps_text_as_text() {
         columns: vec![Column::text(text())],
         rows: vec![vec![Cell::text(text()), Cell::number(0.0, text())]],
     };
-    let code = Block::Code {
-        summary: text(),
-        body: format!("a\n\t{AWKWARD}"),
-    };
+    let code = Block::Code { summary: text(), body: format!("a\n\t{AWKWARD}") };
     let page = Page {
         title: text(),
         summary: text(),
@@ -77,9 +65,6 @@ fn a_page_keeps_text_as_text() {
     let html = page.html();
     assert!(!html.contains("<script") && !html.contains(['\0', '\u{1b}', '\u{202e}']));
     // The title and the heading each stand twice.
-    assert_eq!(
-        html.matches("&lt;script&gt;a &amp; &quot;b&quot;").count(),
-        12
-    );
+    assert_eq!(html.matches("&lt;script&gt;a &amp; &quot;b&quot;").count(), 12);
     assert!(html.contains("<code>a\n\t&lt;"));
 }

@@ -81,10 +81,7 @@ impl Settings {
             ("covariance_samples", self.covariance_samples.unwrap_or(1)),
         ];
         for (key, count) in counts {
-            ensure!(
-                (1..=1_000_000).contains(&count),
-                "scenario.{key} must lie between 1 and 1000000"
-            );
+            ensure!((1..=1_000_000).contains(&count), "scenario.{key} must lie between 1 and 1000000");
         }
         let ranges = [
             ("angular_spread_deg", self.angular_spread_deg, 360.0),
@@ -93,14 +90,10 @@ impl Settings {
             ("power_control", self.power_control, 1.0),
         ];
         for (key, value, most) in ranges {
-            ensure!(
-                (0.0..=most).contains(&value),
-                "scenario.{key} must lie between 0 and {most}"
-            );
+            ensure!((0.0..=most).contains(&value), "scenario.{key} must lie between 0 and {most}");
         }
         ensure!(
-            self.min_distance > 0.0
-                && (1.0..=1e6).contains(&(self.cell_radius / self.min_distance)),
+            self.min_distance > 0.0 && (1.0..=1e6).contains(&(self.cell_radius / self.min_distance)),
             "scenario.min_distance must be above 0, and cell_radius between 1 and 1e6 times as large"
         );
         ensure!(
@@ -108,10 +101,7 @@ impl Settings {
             "scenario.active must be at most the number of devices, {}",
             self.devices
         );
-        ensure!(
-            self.snr_db.low >= -100.0,
-            "scenario.snr_db must be at least -100"
-        );
+        ensure!(self.snr_db.low >= -100.0, "scenario.snr_db must be at least -100");
         let [devices, length, antennas, paths] =
             [self.devices, self.pilot_length, self.antennas, self.paths].map(|count| count as f64);
         io::check_memory(
@@ -146,9 +136,7 @@ impl ScenarioSettings for Settings {
         let random = &mut random::stream(seed, "pilots", 0);
         let matrix = Arc::new((self.pilots).draw(self.pilot_length, self.devices, 2, random)?);
         let devices = self.place_devices(seed);
-        let exact = Arc::new(Covariances {
-            matrices: devices.iter().map(Paths::covariance).collect(),
-        });
+        let exact = Arc::new(Covariances { matrices: devices.iter().map(Paths::covariance).collect() });
         let known = self.covariance_samples.map_or(exact.clone(), |samples| {
             let estimate = |(device, paths): (usize, &Paths)| {
                 paths.sample_covariance(samples, &mut random::stream(seed, "sounding", device))
@@ -166,14 +154,7 @@ impl ScenarioSettings for Settings {
                 parts: 2,
             })
         });
-        Ok(Arc::new(Correlated {
-            settings: self.clone(),
-            seed,
-            system,
-            matrix,
-            devices,
-            exact,
-        }))
+        Ok(Arc::new(Correlated { settings: self.clone(), seed, system, matrix, devices, exact }))
     }
 }
 
@@ -217,12 +198,7 @@ impl Scenario for Correlated {
         let powers = self.devices.iter().map(|paths| paths.power as f32);
         let truth = Truth {
             signal,
-            variances: Some(
-                powers
-                    .cycle()
-                    .take(indices.len() * settings.devices)
-                    .collect(),
-            ),
+            variances: Some(powers.cycle().take(indices.len() * settings.devices).collect()),
             detail: Some(self.exact.clone()),
         };
         let operator = Operator::shared(&self.matrix);
@@ -231,12 +207,6 @@ impl Scenario for Correlated {
     }
 
     fn metrics(&self) -> Vec<Metric> {
-        vec![
-            metrics::NASE,
-            metrics::SRR,
-            metric::NMSE,
-            metric::MISSED,
-            metric::FALSE_ALARM,
-        ]
+        vec![metrics::NASE, metrics::SRR, metric::NMSE, metric::MISSED, metric::FALSE_ALARM]
     }
 }

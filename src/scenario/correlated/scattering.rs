@@ -18,18 +18,9 @@ pub(super) struct Paths {
 
 impl Paths {
     /// `angles` are in radians from the array's axis, and `spacing` Δ is in wavelengths.
-    pub fn new(
-        angles: impl Iterator<Item = f64>,
-        spacing: f64,
-        antennas: usize,
-        power: f64,
-    ) -> Self {
+    pub fn new(angles: impl Iterator<Item = f64>, spacing: f64, antennas: usize, power: f64) -> Self {
         let step = |angle: f64| Complex64::cis(-TAU * spacing * angle.cos());
-        Self {
-            steps: angles.map(step).collect(),
-            power,
-            antennas,
-        }
+        Self { steps: angles.map(step).collect(), power, antennas }
     }
 
     /// The sum of the steering vectors under the given weights.
@@ -53,13 +44,13 @@ impl Paths {
     pub fn covariance(&self) -> Mat {
         let count = self.steps.len();
         let lags = self.superpose(vec![(self.power / count as f64).into(); count]);
-        Mat::from_fn(self.antennas, self.antennas, |i, j| {
-            if i >= j {
-                lags[i - j]
-            } else {
-                lags[j - i].conj()
-            }
-        })
+        Mat::from_fn(
+            self.antennas,
+            self.antennas,
+            |i, j| {
+                if i >= j { lags[i - j] } else { lags[j - i].conj() }
+            },
+        )
     }
 
     /// The mean of h hᴴ over `samples` draws.
@@ -70,9 +61,7 @@ impl Paths {
             for (j, right) in channel.iter().enumerate() {
                 let right = right.conj() / samples as f64;
                 let column = sum.col_as_slice_mut(j).iter_mut();
-                column
-                    .zip(&channel)
-                    .for_each(|(entry, left)| *entry += left * right);
+                column.zip(&channel).for_each(|(entry, left)| *entry += left * right);
             }
         }
         sum

@@ -47,20 +47,11 @@ impl Ensemble {
             Family::Correlated => Some([factor(rows, spacing)?, factor(columns, spacing)?]),
             _ => None,
         };
-        Ok(Self {
-            family,
-            dimensions,
-            factors,
-        })
+        Ok(Self { family, dimensions, factors })
     }
 
     pub fn draw(&self, random: &mut Random) -> Matrix {
-        let Dimensions {
-            pilot_length: rows,
-            devices: columns,
-            parts,
-            ..
-        } = self.dimensions;
+        let Dimensions { pilot_length: rows, devices: columns, parts, .. } = self.dimensions;
         let unit = (rows as f64).sqrt().recip();
         if self.family == Family::PartialDct {
             let chosen = random::subset(random, columns, rows);
@@ -70,9 +61,7 @@ impl Ensemble {
             });
         }
         let Some([receive, transmit]) = &self.factors else {
-            return Matrix::from_fn(rows, columns, parts == 2, |_, _| {
-                random::gaussian(random, parts) * unit
-            });
+            return Matrix::from_fn(rows, columns, parts == 2, |_, _| random::gaussian(random, parts) * unit);
         };
         let mut white = Signals::zeros([1, rows, parts, columns]);
         random::add_noise(random, &mut white.values, unit * unit, parts);
@@ -85,20 +74,13 @@ impl Ensemble {
 /// The Cholesky factor of Φ. A Gaussian matrix is invariant under rotations, so any factor gives
 /// the product the same distribution as the symmetric root does.
 fn factor(size: usize, spacing: f64) -> Result<Matrix> {
-    io::check_memory(
-        48.0 * (size as f64).powi(2),
-        &format!("a correlation matrix of size {size}"),
-    )?;
-    let mut by_lag: Vec<f64> = (0..size)
-        .map(|lag| libm::j0(2.0 * PI * spacing * lag as f64))
-        .collect();
+    io::check_memory(48.0 * (size as f64).powi(2), &format!("a correlation matrix of size {size}"))?;
+    let mut by_lag: Vec<f64> = (0..size).map(|lag| libm::j0(2.0 * PI * spacing * lag as f64)).collect();
     // Below half a wavelength Φ is singular to working precision.
     by_lag[0] += 1e-8;
     let factors = Mat::from_fn(size, size, |i, j| by_lag[i.abs_diff(j)].into())
         .llt(Side::Lower)
         .map_err(|_| Error::failure("the antennas' correlation matrix has no Cholesky factor"))?;
     let lower = factors.L();
-    Ok(Matrix::from_fn(size, size, false, |i, j| {
-        if i >= j { lower[(i, j)] } else { 0.0.into() }
-    }))
+    Ok(Matrix::from_fn(size, size, false, |i, j| if i >= j { lower[(i, j)] } else { 0.0.into() }))
 }

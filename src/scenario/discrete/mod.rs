@@ -74,13 +74,9 @@ impl Settings {
             (1e-3..=1e3).contains(&self.ratio),
             "scenario.ratio, the measurements per unknown, must lie between 0.001 and 1000"
         );
+        ensure!(self.snr_db.low >= -100.0, "scenario.snr_db must be at least -100");
         ensure!(
-            self.snr_db.low >= -100.0,
-            "scenario.snr_db must be at least -100"
-        );
-        ensure!(
-            self.noise_var
-                .is_none_or(|value| (0.0..=1e20).contains(&value)),
+            self.noise_var.is_none_or(|value| (0.0..=1e20).contains(&value)),
             "scenario.noise_var must lie between 0 and 1e20"
         );
         self.alphabet.with(self.probabilities.clone())
@@ -90,8 +86,7 @@ impl Settings {
     pub fn noise_at(&self, alphabet: &Alphabet, snr_db: f64, ratio: f64) -> f64 {
         let pairs = alphabet.symbols.iter().zip(&alphabet.probabilities);
         let power: f64 = pairs.map(|(symbol, p)| p * symbol.norm_sqr()).sum();
-        self.noise_var
-            .unwrap_or(power / ratio * 10f64.powf(-snr_db / 10.0))
+        self.noise_var.unwrap_or(power / ratio * 10f64.powf(-snr_db / 10.0))
     }
 }
 
@@ -141,10 +136,7 @@ struct Discrete {
 
 impl Discrete {
     fn draw_symbol(&self, random: &mut Random) -> Complex64 {
-        let Alphabet {
-            symbols,
-            probabilities,
-        } = &self.alphabet;
+        let Alphabet { symbols, probabilities } = &self.alphabet;
         let mut left: f64 = random.random();
         let index = probabilities.iter().position(|probability| {
             left -= probability;

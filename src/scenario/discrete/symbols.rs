@@ -8,10 +8,7 @@ use crate::problem::Alphabet;
 use crate::{Error, Result};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(
-    untagged,
-    expecting = "give a list of numbers, such as [-1, 0, 1], or a name, such as \"qpsk\""
-)]
+#[serde(untagged, expecting = "give a list of numbers, such as [-1, 0, 1], or a name, such as \"qpsk\"")]
 pub(super) enum Symbols {
     List(Vec<f64>),
     Name(String),
@@ -32,9 +29,8 @@ impl Symbols {
     /// The alphabet with the given probabilities. Those of a constellation belong to the ascending
     /// levels of one axis, and serve both axes.
     pub fn with(&self, probabilities: Option<Vec<f64>>) -> Result<Alphabet> {
-        let real = |values: &[f64]| {
-            Alphabet::new(values.iter().map(Complex64::from).collect(), probabilities)
-        };
+        let real =
+            |values: &[f64]| Alphabet::new(values.iter().map(Complex64::from).collect(), probabilities);
         let name = match self {
             Self::Name(name) => name,
             Self::List(values) => {
@@ -60,10 +56,7 @@ impl Symbols {
         }
         let point = |at: usize| {
             let (re, im) = (at / count, at % count);
-            (
-                Complex64::new(level(re), level(im)),
-                axis.probabilities[re] * axis.probabilities[im],
-            )
+            (Complex64::new(level(re), level(im)), axis.probabilities[re] * axis.probabilities[im])
         };
         let (symbols, probabilities) = (0..count * count).map(point).unzip();
         Alphabet::new(symbols, Some(probabilities))

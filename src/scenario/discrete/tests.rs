@@ -9,9 +9,7 @@ use crate::tensor::{host, linalg, sample_energy};
 fn draw(table: Value, indices: &[usize]) -> Batch {
     let settings: Settings = crate::settings::parse(&table, "").unwrap();
     let scenario = settings.build(3).unwrap();
-    scenario
-        .batch(Split::Test, indices, &Device::flex())
-        .unwrap()
+    scenario.batch(Split::Test, indices, &Device::flex()).unwrap()
 }
 
 /// The mean of A Aᴴ over the matrices of a batch, or of Aᴴ A.
@@ -35,8 +33,7 @@ fn the_snr_and_the_power_are_as_stated() {
             let Batch { problem, truth } = draw(table, &Vec::from_iter(0..300));
             let x = truth.signal.to_tensor(&Device::flex());
             let energy = |signal| f64::from(host(sample_energy(signal).sum())[0]);
-            let snr =
-                energy(problem.operator().apply(x.clone())) / energy(problem.residual(x.clone()));
+            let snr = energy(problem.operator().apply(x.clone())) / energy(problem.residual(x.clone()));
             // Neighbouring columns of a correlated matrix cancel part of a non-zero mean.
             if matrix != "correlated" || power == 1.0 {
                 assert!((snr / 10.0 - 1.0).abs() < 0.06, "{matrix}: {snr}");
@@ -61,10 +58,7 @@ fn correlated_matrices_follow_the_bessel_function() {
 #[test]
 fn the_rows_of_a_partial_dct_are_orthogonal() {
     for ratio in [0.6, 1.0] {
-        let batch = draw(
-            json!({ "unknowns": 15, "ratio": ratio, "matrix": "partial-dct" }),
-            &[0],
-        );
+        let batch = draw(json!({ "unknowns": 15, "ratio": ratio, "matrix": "partial-dct" }), &[0]);
         for (i, j) in (0..81).map(|at| (at / 9, at % 9)) {
             let expected = f64::from(i == j) / ratio;
             assert!((mean_gram(&batch, true, (i, j)) - expected).abs() < 1e-5);
@@ -75,20 +69,16 @@ fn the_rows_of_a_partial_dct_are_orthogonal() {
 #[test]
 fn a_sample_does_not_depend_on_its_batch() {
     for redraw in [false, true] {
-        let table =
-            json!({ "unknowns": 30, "alphabet": "qpsk", "snr_db": [0, 20], "redraw": redraw });
-        let [alone, among] = [&[7][..], &[2, 7, 9]]
-            .map(|indices| draw(table.clone(), indices).problem.host_measurements());
+        let table = json!({ "unknowns": 30, "alphabet": "qpsk", "snr_db": [0, 20], "redraw": redraw });
+        let [alone, among] =
+            [&[7][..], &[2, 7, 9]].map(|indices| draw(table.clone(), indices).problem.host_measurements());
         assert_eq!(alone.sample(0), among.sample(1));
     }
 }
 
 #[test]
 fn errors_are_counted_by_symbol_and_success_by_vector() {
-    let batch = draw(
-        json!({ "unknowns": 10, "alphabet": "qpsk", "vectors": 4 }),
-        &[0],
-    );
+    let batch = draw(json!({ "unknowns": 10, "alphabet": "qpsk", "vectors": 4 }), &[0]);
     let mut guess = batch.truth.signal.clone();
     guess.values.iter_mut().for_each(|value| *value *= 0.1);
     guess.set(0, 3, 1, -guess.get(0, 3, 1));

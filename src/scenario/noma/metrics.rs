@@ -9,20 +9,12 @@ use crate::tensor::Signals;
 
 /// The share of sent symbols that are decided wrongly. A symbol that is estimated as zero, or whose
 /// user is not detected, is an error.
-pub(super) const SYMBOL_ERRORS: Metric = Metric {
-    key: "ser",
-    label: "Symbol error rate",
-    unit: Unit::ErrorRate,
-    score: symbol_errors,
-};
+pub(super) const SYMBOL_ERRORS: Metric =
+    Metric { key: "ser", label: "Symbol error rate", unit: Unit::ErrorRate, score: symbol_errors };
 
 /// The share of sent code blocks that are not decoded exactly, or whose user is not detected.
-pub(super) const BLOCK_ERRORS: Metric = Metric {
-    key: "bler",
-    label: "Block error rate",
-    unit: Unit::ErrorRate,
-    score: block_errors,
-};
+pub(super) const BLOCK_ERRORS: Metric =
+    Metric { key: "bler", label: "Block error rate", unit: Unit::ErrorRate, score: block_errors };
 
 /// The share of a sender's symbol energy that its estimate does not explain under the best gain,
 /// averaged over senders. Like the decoder, and unlike the NMSE, it gives no credit for shrinking.
@@ -64,10 +56,7 @@ fn symbol_errors(batch: &Batch, solution: &Solution, t: usize) -> Ratio {
 fn soft_bits(signal: &Signals, t: usize, user: usize, code: &TurboCode) -> Vec<f32> {
     let mut ratios = vec![0.0; code.coded_bits()];
     let symbols = (0..signal.dims[1]).map(|slot| signal.get(t, user, slot));
-    for (at, part) in symbols
-        .flat_map(|symbol| [symbol.re, symbol.im])
-        .enumerate()
-    {
+    for (at, part) in symbols.flat_map(|symbol| [symbol.re, symbol.im]).enumerate() {
         ratios[at % code.coded_bits()] += part as f32;
     }
     ratios

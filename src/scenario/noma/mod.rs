@@ -110,17 +110,10 @@ impl ScenarioSettings for Settings {
             (0.0..=1.0).contains(&self.turnover) && (0.0..=1.0).contains(&self.repetition),
             "scenario.turnover and scenario.repetition are probabilities, between 0 and 1"
         );
-        ensure!(
-            self.snr_db.low >= -100.0,
-            "scenario.snr_db must be at least -100"
-        );
+        ensure!(self.snr_db.low >= -100.0, "scenario.snr_db must be at least -100");
         let code = self.block_bits.map(|bits| self.code(bits)).transpose()?;
-        let dimensions = Dimensions {
-            pilot_length: self.subcarriers,
-            devices: self.users,
-            columns: self.slots,
-            parts: 2,
-        };
+        let dimensions =
+            Dimensions { pilot_length: self.subcarriers, devices: self.users, columns: self.slots, parts: 2 };
         let matrices_per_sample = match self.fading {
             Fading::PerSlot => self.slots,
             Fading::PerSample => 1,
@@ -133,10 +126,7 @@ impl ScenarioSettings for Settings {
         let random = &mut random::stream(seed, "spreading", 0);
         Ok(Arc::new(Noma {
             sequences: (self.spreading).draw(self.subcarriers, self.users, 2, random)?,
-            system: Arc::new(System {
-                matrices_per_sample,
-                ..System::new(dimensions)
-            }),
+            system: Arc::new(System { matrices_per_sample, ..System::new(dimensions) }),
             code: code.map(Arc::new),
             settings: self.clone(),
             seed,
@@ -185,8 +175,7 @@ impl Noma {
             for (user, symbol) in &mut senders {
                 let leaves = random.random::<f64>() < settings.turnover && !idle.is_empty();
                 if leaves {
-                    let joins =
-                        idle.swap_remove(random.random_range(0..idle.len() as u64) as usize);
+                    let joins = idle.swap_remove(random.random_range(0..idle.len() as u64) as usize);
                     left.push(std::mem::replace(user, joins));
                 }
                 if leaves || random.random::<f64>() >= settings.repetition {
@@ -225,9 +214,7 @@ impl Scenario for Noma {
                     truth.signal.set(t, user, slot, symbol);
                 }
                 for chip in 0..settings.subcarriers {
-                    let terms = senders
-                        .iter()
-                        .map(|&(n, symbol)| channel.get(chip, n) * symbol);
+                    let terms = senders.iter().map(|&(n, symbol)| channel.get(chip, n) * symbol);
                     y.set(t, chip, slot, terms.sum());
                 }
             }
@@ -246,12 +233,7 @@ impl Scenario for Noma {
 
     fn metrics(&self) -> Vec<Metric> {
         let blocks = self.code.iter().map(|_| metrics::BLOCK_ERRORS);
-        let others = [
-            metrics::SYMBOL_ERRORS,
-            metric::NMSE,
-            metric::MISSED,
-            metric::FALSE_ALARM,
-        ];
+        let others = [metrics::SYMBOL_ERRORS, metric::NMSE, metric::MISSED, metric::FALSE_ALARM];
         blocks.chain(others).collect()
     }
 

@@ -19,10 +19,7 @@ fn feedback(state: usize) -> bool {
 /// The next state and the parity bit, 1 + D + D³.
 fn transition(state: usize, input: bool) -> (usize, bool) {
     let entering = usize::from(input != feedback(state));
-    (
-        entering << 2 | state >> 1,
-        (entering ^ state >> 2 ^ state) & 1 == 1,
-    )
+    (entering << 2 | state >> 1, (entering ^ state >> 2 ^ state) & 1 == 1)
 }
 
 /// (input, parity) at each step of one constituent encoder, its tail included.
@@ -44,12 +41,7 @@ fn posterior(steps: &[(f32, f32)]) -> Vec<f32> {
         (0..2 * STATES).map(move |branch| {
             let (state, bit) = (branch / 2, branch % 2 == 1);
             let (next, check) = transition(state, bit);
-            (
-                state,
-                bit,
-                next,
-                -input * f32::from(bit) - parity * f32::from(check),
-            )
+            (state, bit, next, -input * f32::from(bit) - parity * f32::from(check))
         })
     };
     let unreachable = [f32::NEG_INFINITY; STATES];
@@ -101,8 +93,7 @@ impl TurboCode {
         let second = convolve(self.order.iter().map(|&at| bits[at]));
         let body = (0..bits.len()).flat_map(|at| [bits[at], first[at].1, second[at].1]);
         let tails = first[bits.len()..].iter().chain(&second[bits.len()..]);
-        body.chain(tails.flat_map(|&(input, parity)| [input, parity]))
-            .collect()
+        body.chain(tails.flat_map(|&(input, parity)| [input, parity])).collect()
     }
 
     /// The information bits, from a log-likelihood ratio for each coded bit (positive for 0).
@@ -143,22 +134,14 @@ mod tests {
     /// The example in the documentation of the `pccc` crate, which implements the same code.
     #[test]
     fn the_encoder_agrees_with_another_implementation() {
-        let code = TurboCode {
-            order: vec![3, 0, 1, 2],
-        };
+        let code = TurboCode { order: vec![3, 0, 1, 2] };
         let coded = code.encode(&[true, false, false, true]);
-        let text: String = coded
-            .iter()
-            .map(|&bit| if bit { '1' } else { '0' })
-            .collect();
+        let text: String = coded.iter().map(|&bit| if bit { '1' } else { '0' }).collect();
         assert_eq!(text, "111010010100101100011100");
     }
 
     fn failures(bits: usize, eb_n0_db: f64, blocks: usize) -> usize {
-        let (code, random) = (
-            TurboCode::new(bits).unwrap(),
-            &mut random::stream(1, "test", 0),
-        );
+        let (code, random) = (TurboCode::new(bits).unwrap(), &mut random::stream(1, "test", 0));
         let rate = bits as f64 / code.coded_bits() as f64;
         let deviation = (2.0 * rate * 10f64.powf(eb_n0_db / 10.0)).sqrt().recip();
         let fails = |_: &usize| {

@@ -30,16 +30,10 @@ const ARRAY_KEYS: [&str; 6] = [
 ];
 
 /// One fixed sketch, or one for each snapshot of windows of the given length.
-pub(super) fn sketch_array(
-    sketches: &[&Sketch],
-    window: Option<usize>,
-) -> Result<(&'static str, Array)> {
+pub(super) fn sketch_array(sketches: &[&Sketch], window: Option<usize>) -> Result<(&'static str, Array)> {
     let (outputs, length) = (sketches[0].outputs(), window.unwrap_or(1));
     let samples = sketches.len() / length;
-    let matrices: Vec<&Matrix> = sketches
-        .iter()
-        .filter_map(|sketch| sketch.matrix())
-        .collect();
+    let matrices: Vec<&Matrix> = sketches.iter().filter_map(|sketch| sketch.matrix()).collect();
     if !matrices.is_empty() {
         let leading = window.map_or(Vec::new(), |_| vec![samples, length]);
         return Ok((WEIGHTS, Matrix::stack(&matrices, &leading, |_| 1.0)?));
@@ -62,24 +56,15 @@ pub(super) fn description(
         let array = match &table[&name["array_".len()..]] {
             Value::Array(rows) if rows[0].is_array() => {
                 let entry = |at: usize| rows[at / 3][at % 3].as_f64().unwrap_or(0.0);
-                Array::new(
-                    [rows.len(), 3],
-                    (0..3 * rows.len()).map(entry).collect::<Vec<_>>(),
-                )?
+                Array::new([rows.len(), 3], (0..3 * rows.len()).map(entry).collect::<Vec<_>>())?
             }
-            Value::Array(pair) => Array::new(
-                [2],
-                pair.iter().filter_map(Value::as_f64).collect::<Vec<_>>(),
-            )?,
+            Value::Array(pair) => Array::new([2], pair.iter().filter_map(Value::as_f64).collect::<Vec<_>>())?,
             Value::Number(number) => Array::scalar(number.as_f64().unwrap_or_default()),
             _ => continue,
         };
         arrays.push((name, array));
     }
-    let matrices = truth
-        .iter()
-        .map(|(_, truth)| truth.covariance.clone())
-        .collect();
+    let matrices = truth.iter().map(|(_, truth)| truth.covariance.clone()).collect();
     let firsts: Vec<f64> = truth.iter().map(|(first, _)| *first as f64).collect();
     arrays.push((TRUTH, Covariances { matrices }.to_array(|_| 1.0)?));
     arrays.push((TRUTH_FROM, Array::new([truth.len()], firsts)?));
@@ -148,11 +133,7 @@ fn beside(file: Option<&ArrayFile>, names: &[&str]) -> Result<Option<Array>> {
 /// The file's own description of the array, with the keys of `given` laid over it.
 fn read_geometry(file: Option<&ArrayFile>, given: &Value) -> Result<Geometry> {
     let number = |&x: &f64| {
-        if x.fract() == 0.0 && x.abs() < 1e15 {
-            json!(x as i64)
-        } else {
-            json!(x)
-        }
+        if x.fract() == 0.0 && x.abs() < 1e15 { json!(x as i64) } else { json!(x) }
     };
     let list = |values: &[f64]| values.iter().map(number).collect::<Value>();
     let mut table = json!({});
@@ -162,10 +143,9 @@ fn read_geometry(file: Option<&ArrayFile>, given: &Value) -> Result<Geometry> {
         };
         let (key, values) = (&name["array_".len()..], reals(&array));
         table[key] = match (key, &values[..]) {
-            ("positions", [_, ..]) => values
-                .chunks(array.shape().get(1).copied().unwrap_or(1))
-                .map(list)
-                .collect(),
+            ("positions", [_, ..]) => {
+                values.chunks(array.shape().get(1).copied().unwrap_or(1)).map(list).collect()
+            }
             (_, [one]) => number(one),
             _ => list(&values),
         };
@@ -187,8 +167,7 @@ fn read_truth(file: Option<&ArrayFile>, antennas: usize) -> Result<Vec<(usize, A
     };
     let firsts = beside(file, &[TRUTH_FROM])?.map_or(vec![0.0], |array| reals(&array));
     ensure!(
-        array.shape().ends_with(&[antennas; 2])
-            && array.len() == firsts.len() * antennas * antennas,
+        array.shape().ends_with(&[antennas; 2]) && array.len() == firsts.len() * antennas * antennas,
         "`{TRUTH}` has shape {:?}; it needs a {antennas}×{antennas} matrix for each entry of `{TRUTH_FROM}`",
         array.shape()
     );
@@ -212,9 +191,7 @@ fn read_truth(file: Option<&ArrayFile>, antennas: usize) -> Result<Vec<(usize, A
 }
 
 fn weights(entries: &[Complex64], antennas: usize) -> Result<Sketch> {
-    let matrix = Matrix::from_fn(entries.len() / antennas, antennas, true, |i, j| {
-        entries[i * antennas + j]
-    });
+    let matrix = Matrix::from_fn(entries.len() / antennas, antennas, true, |i, j| entries[i * antennas + j]);
     let energy: f64 = entries.iter().map(Complex64::norm_sqr).sum::<f64>() / matrix.rows() as f64;
     ensure!(
         (0.25..=4.0).contains(&energy),
@@ -226,10 +203,7 @@ fn weights(entries: &[Complex64], antennas: usize) -> Result<Sketch> {
 }
 
 fn selection(entries: &[Complex64], base: usize, antennas: usize) -> Result<Sketch> {
-    ensure!(
-        entries.iter().all(|index| index.im == 0.0),
-        "an antenna index is complex"
-    );
+    ensure!(entries.iter().all(|index| index.im == 0.0), "an antenna index is complex");
     let indices: Vec<f64> = entries.iter().map(|index| index.re).collect();
     Sketch::selection(&indices, base, antennas).map_err(|error| {
         let hint = if base == 0 && indices.contains(&(antennas as f64)) {
@@ -250,10 +224,8 @@ impl Recording {
             None if options.selected.is_some() || options.sketch.is_some() => Ok(None),
             None => Ok(beside(file.as_ref(), &[name])?.map(|array| Stored::Memory(array.into()))),
         };
-        let sides = [
-            side(&options.selected, SELECTED, "--selected")?,
-            side(&options.sketch, WEIGHTS, "--sketch")?,
-        ];
+        let sides =
+            [side(&options.selected, SELECTED, "--selected")?, side(&options.sketch, WEIGHTS, "--sketch")?];
         Self::check(spec, measurements, sides, file.as_ref(), options, array)
             .map_err(|error| error.in_file(Path::new(spec)))
     }
@@ -296,23 +268,17 @@ impl Recording {
                 (Sketches::Fixed(sketch.clone()), Some(sketch.outputs()))
             }
             [_, Some(matrices)] => match *matrices.shape() {
-                [outputs, width] if outputs > 0 && width == antennas => (
-                    Sketches::Fixed(weights(&entries(&matrices)?, antennas)?),
-                    Some(outputs),
-                ),
-                [_, .., outputs, width] if width == antennas => {
-                    (Sketches::Weights(matrices), Some(outputs))
+                [outputs, width] if outputs > 0 && width == antennas => {
+                    (Sketches::Fixed(weights(&entries(&matrices)?, antennas)?), Some(outputs))
                 }
+                [_, .., outputs, width] if width == antennas => (Sketches::Weights(matrices), Some(outputs)),
                 ref other => {
                     return Err(Error::input(format!(
                         "the sketch matrices have shape {other:?}; they need [m, {antennas}] or [snapshots, m, {antennas}]"
                     )));
                 }
             },
-            [None, None] => (
-                Sketches::Fixed(Sketch::Selection((0..antennas).collect())),
-                Some(antennas),
-            ),
+            [None, None] => (Sketches::Fixed(Sketch::Selection((0..antennas).collect())), Some(antennas)),
         };
 
         let fits = |length: usize| outputs.map_or(length <= antennas, |outputs| length == outputs);
@@ -339,7 +305,9 @@ impl Recording {
             None => beside(file, &["noise_var", "noise_variance", "noiseVar", "sigma2"])?
                 .map(|array| reals(&array))
                 .ok_or_else(|| {
-                    Error::input("the noise variance is unknown; pass --noise-var, with 0 for noise-free data")
+                    Error::input(
+                        "the noise variance is unknown; pass --noise-var, with 0 for noise-free data",
+                    )
                 })?,
         };
         ensure!(
@@ -348,15 +316,8 @@ impl Recording {
             "the noise variance must be one number, or {rows} of them, finite and at least 0"
         );
         let this = Self {
-            names: [
-                name,
-                options
-                    .selected
-                    .as_deref()
-                    .or(options.sketch.as_deref())
-                    .unwrap_or(name),
-            ]
-            .map(str::to_owned),
+            names: [name, options.selected.as_deref().or(options.sketch.as_deref()).unwrap_or(name)]
+                .map(str::to_owned),
             truth: read_truth(file, antennas)?,
             geometry,
             measurements,
@@ -401,8 +362,7 @@ impl Recording {
             }
         };
         let read = move |at: usize| {
-            let place =
-                |file: usize| format!("{}: snapshot {at} (counting from 0)", self.names[file]);
+            let place = |file: usize| format!("{}: snapshot {at} (counting from 0)", self.names[file]);
             Ok(Snapshot {
                 measurements: measurements().map_err(|error| error.context(place(0)))?,
                 sketch: sketch().map_err(|error| error.context(place(1)))?,

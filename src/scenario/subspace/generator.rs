@@ -113,29 +113,18 @@ impl Generator {
         let geometry = Arc::new(Geometry::new(&settings.array).map_err(|e| e.context("scenario"))?);
         let antennas = geometry.antennas();
         let listed = settings.selected.as_ref().map(|indices| {
-            ensure!(
-                settings.sketch == Wiring::Selection,
-                "it needs sketch = \"selection\""
-            );
+            ensure!(settings.sketch == Wiring::Selection, "it needs sketch = \"selection\"");
             Sketch::selection(indices, 0, antennas)
         });
-        let listed = listed
-            .transpose()
-            .map_err(|e| e.context("scenario.selected"))?;
+        let listed = listed.transpose().map_err(|e| e.context("scenario.selected"))?;
         let chains = settings.rf_chains.unwrap_or(antennas.div_ceil(4));
         let outputs = listed.as_ref().map_or(chains, Sketch::outputs);
         ensure!(
             (1..=antennas).contains(&outputs),
             "scenario.rf_chains must lie between 1 and the number of antennas, {antennas}"
         );
-        ensure!(
-            (1..=16).contains(&settings.phase_bits),
-            "scenario.phase_bits must lie between 1 and 16"
-        );
-        ensure!(
-            settings.snr_db.low >= -100.0,
-            "scenario.snr_db must be at least -100"
-        );
+        ensure!((1..=16).contains(&settings.phase_bits), "scenario.phase_bits must lie between 1 and 16");
+        ensure!(settings.snr_db.low >= -100.0, "scenario.snr_db must be at least -100");
         let system = geometry.system(outputs, settings.snapshots);
         let system = system.map_err(|error| error.context("scenario.snapshots"))?;
         if settings.sketch == Wiring::PhaseShift && settings.time_varying {
@@ -143,27 +132,19 @@ impl Generator {
             let bytes = 24.0 * held * (outputs * antennas) as f64;
             io::check_memory(bytes, "a phase-shift sketch for each snapshot")?;
         }
-        let mut epochs = vec![(
-            0,
-            Scattering::new(&settings.clusters, &geometry, "scenario.clusters")?,
-        )];
+        let mut epochs = vec![(0, Scattering::new(&settings.clusters, &geometry, "scenario.clusters")?)];
         for Change { at, clusters } in &settings.changes {
             ensure!(
                 epochs.iter().all(|(earlier, _)| earlier < at),
                 "scenario.changes must be in ascending order of `at`, from 1"
             );
-            epochs.push((
-                *at,
-                Scattering::new(clusters, &geometry, "scenario.changes.clusters")?,
-            ));
+            epochs.push((*at, Scattering::new(clusters, &geometry, "scenario.changes.clusters")?));
         }
         let levels = 1u32 << settings.phase_bits;
         let phase = |k| Complex64::cis(TAU * f64::from(k) / f64::from(levels));
         let mut this = Self {
             settings: settings.clone(),
-            phases: (0..levels)
-                .map(|k| phase(k) / (antennas as f64).sqrt())
-                .collect(),
+            phases: (0..levels).map(|k| phase(k) / (antennas as f64).sqrt()).collect(),
             fixed: listed,
             seed,
             geometry,
@@ -177,15 +158,10 @@ impl Generator {
     }
 
     fn draw_sketch(&self, random: &mut Random) -> Sketch {
-        let (outputs, antennas) = (
-            self.system.dimensions.pilot_length,
-            self.geometry.antennas(),
-        );
+        let (outputs, antennas) = (self.system.dimensions.pilot_length, self.geometry.antennas());
         match (&self.fixed, self.settings.sketch) {
             (Some(sketch), _) => sketch.clone(),
-            (_, Wiring::Selection) => {
-                Sketch::Selection(random::subset(random, antennas, outputs).into())
-            }
+            (_, Wiring::Selection) => Sketch::Selection(random::subset(random, antennas, outputs).into()),
             (_, Wiring::PhaseShift) => {
                 let phase = |_, _| self.phases[random.random::<u32>() as usize % self.phases.len()];
                 let matrix = Matrix::from_fn(outputs, antennas, true, phase);
@@ -217,9 +193,7 @@ impl Generator {
             let mut randoms: Vec<Random> = run.iter().map(stream).collect();
             let mut gains = Mat::zeros(scattering.factor().ncols(), run.len());
             for (j, random) in randoms.iter_mut().enumerate() {
-                gains
-                    .col_as_slice_mut(j)
-                    .fill_with(|| random::gaussian(random, 2));
+                gains.col_as_slice_mut(j).fill_with(|| random::gaussian(random, 2));
             }
             let channels = linalg::product(scattering.factor(), &gains);
             let observe = |(j, random): (usize, &mut Random)| {
@@ -234,54 +208,33 @@ impl Generator {
             }
         };
         let all: Vec<usize> = range.collect();
-        all.chunk_by(|&a, &b| self.epoch(a) == self.epoch(b))
-            .map(draw_run)
-            .collect()
+        all.chunk_by(|&a, &b| self.epoch(a) == self.epoch(b)).map(draw_run).collect()
     }
 
     fn observe(&self, channel: &[Complex64], noise_var: f64, random: &mut Random) -> Snapshot {
         let sketch = self.draw_sketch(random);
-        let mut noisy =
-            |antenna: usize| channel[antenna] + random::gaussian(random, 2) * noise_var.sqrt();
+        let mut noisy = |antenna: usize| channel[antenna] + random::gaussian(random, 2) * noise_var.sqrt();
         let measurements = match sketch.matrix() {
             None => sketch.antennas().iter().copied().map(noisy).collect(),
             Some(matrix) => {
                 let received: Vec<Complex64> = (0..channel.len()).map(&mut noisy).collect();
-                let output = |i| {
-                    received
-                        .iter()
-                        .enumerate()
-                        .map(|(j, y)| matrix.get(i, j) * y)
-                        .sum()
-                };
+                let output = |i| received.iter().enumerate().map(|(j, y)| matrix.get(i, j) * y).sum();
                 (0..matrix.rows()).map(output).collect()
             }
         };
-        Snapshot {
-            measurements,
-            sketch,
-            noise_var,
-        }
+        Snapshot { measurements, sketch, noise_var }
     }
 
     fn references(&self) -> Result<Vec<(usize, Arc<Reference>)>> {
-        let reference =
-            |(first, scattering): &(usize, Scattering)| Ok((*first, scattering.reference()?));
+        let reference = |(first, scattering): &(usize, Scattering)| Ok((*first, scattering.reference()?));
         self.epochs.iter().map(reference).collect()
     }
 
     /// The first `length` snapshots of a trial. Trial 0 is the test split, as `generate` writes it.
     pub fn stream(&self, trial: usize, length: usize) -> Result<Stream<'_>> {
-        ensure!(
-            length <= TRIAL_LENGTH,
-            "a stream has at most {TRIAL_LENGTH} snapshots"
-        );
+        ensure!(length <= TRIAL_LENGTH, "a stream has at most {TRIAL_LENGTH} snapshots");
         let blocks = (0..length).step_by(BLOCK).flat_map(move |first| {
-            self.draw(
-                Split::Test,
-                trial * TRIAL_LENGTH,
-                first..length.min(first + BLOCK),
-            )
+            self.draw(Split::Test, trial * TRIAL_LENGTH, first..length.min(first + BLOCK))
         });
         Ok(Stream {
             geometry: self.geometry.clone(),
@@ -327,18 +280,9 @@ impl Scenario for Generator {
                 }
             }
         }
-        truth.detail = Some(Arc::new(Detail {
-            channels,
-            references,
-        }));
+        truth.detail = Some(Arc::new(Detail { channels, references }));
         let operator = Sketched::new(&self.geometry, sketches)?.into_operator();
-        let problem = Problem::new(
-            &self.system,
-            operator,
-            measurements,
-            Some(noise_var),
-            device,
-        );
+        let problem = Problem::new(&self.system, operator, measurements, Some(noise_var), device);
         Ok(Batch { problem, truth })
     }
 
@@ -353,8 +297,7 @@ impl Scenario for Generator {
     fn extra_arrays(&self, batches: &[Batch]) -> Result<Vec<(&'static str, Array)>> {
         let window = self.settings.snapshots;
         let (mut sketches, mut channels) = (Vec::new(), Vec::new());
-        for (batch, (detail, operator)) in batches.iter().filter_map(|b| Some((b, Detail::of(b)?)))
-        {
+        for (batch, (detail, operator)) in batches.iter().filter_map(|b| Some((b, Detail::of(b)?))) {
             sketches.extend((0..batch.problem.samples() * window).map(|at| operator.sketch(at)));
             channels.push(&detail.channels);
         }

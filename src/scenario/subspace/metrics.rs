@@ -50,10 +50,7 @@ fn gamma(batch: &Batch, solution: &Solution, t: usize) -> Option<f64> {
     let (detail, operator) = Detail::of(batch).filter(|_| !solution.diverged[t])?;
     let rows = solution.signal.rows();
     // A method that scores no direction is judged by its channel estimates.
-    let belief = if solution.score[t * rows..][..rows]
-        .iter()
-        .all(|&score| score == 0.0)
-    {
+    let belief = if solution.score[t * rows..][..rows].iter().all(|&score| score == 0.0) {
         Belief::of_channels(solution, t, operator)
     } else {
         Belief::of_rows(solution, t)
@@ -67,12 +64,7 @@ fn channel_error(batch: &Batch, solution: &Solution, t: usize) -> Option<Ratio> 
     let estimate = operator.channels(&solution.signal, t);
     let column = |j: usize| -> f64 {
         let entries = estimate.col_as_slice(j).iter().enumerate();
-        entries
-            .map(|(i, h)| (h - detail.channels.get(t, i, j)).norm_sqr())
-            .sum()
+        entries.map(|(i, h)| (h - detail.channels.get(t, i, j)).norm_sqr()).sum()
     };
-    Some((
-        (0..estimate.ncols()).map(column).sum(),
-        detail.channels.energy(t),
-    ))
+    Some(((0..estimate.ncols()).map(column).sum(), detail.channels.energy(t)))
 }

@@ -22,11 +22,7 @@ pub(super) struct Cluster {
 
 impl Default for Cluster {
     fn default() -> Self {
-        Self {
-            azimuth_deg: Pair::Two([10.0, 30.0]),
-            elevation_deg: Pair::One(0.0),
-            power: 1.0,
-        }
+        Self { azimuth_deg: Pair::Two([10.0, 30.0]), elevation_deg: Pair::One(0.0), power: 1.0 }
     }
 }
 
@@ -34,11 +30,7 @@ impl Cluster {
     /// Rays along each axis: four to a beamwidth, and no fewer than 96 in all.
     fn rays(&self, geometry: &Geometry) -> [usize; 2] {
         let ranges = [self.azimuth_deg, self.elevation_deg];
-        let fewest = if ranges.iter().all(|range| range.width() > 0.0) {
-            10
-        } else {
-            96
-        };
+        let fewest = if ranges.iter().all(|range| range.width() > 0.0) { 10 } else { 96 };
         ranges.map(|range| match range.width() {
             0.0 => 1,
             _ => geometry.beams(range, 4.0).max(fewest),
@@ -71,10 +63,7 @@ impl Scattering {
         for cluster in clusters {
             (cluster.azimuth_deg).check_angles(&format!("{key}: azimuth_deg"), 360.0)?;
             (cluster.elevation_deg).check_angles(&format!("{key}: elevation_deg"), 90.0)?;
-            ensure!(
-                cluster.power > 0.0 && total.is_finite(),
-                "{key}: power must be above 0"
-            );
+            ensure!(cluster.power > 0.0 && total.is_finite(), "{key}: power must be above 0");
             let [across, up] = cluster.rays(geometry);
             let count = across as f64 * up as f64;
             let size = (geometry.antennas() + geometry.directions()) as f64;
@@ -118,15 +107,9 @@ impl Scattering {
             let overlaps = linalg::product(&adjoint, self.factor());
             let seen = |point: usize| -> f64 {
                 let shares = self.rays.iter().enumerate().map(|(ray, (_, amplitude))| {
-                    (
-                        overlaps[(point, ray)].norm_sqr() / (size * size),
-                        amplitude * amplitude,
-                    )
+                    (overlaps[(point, ray)].norm_sqr() / (size * size), amplitude * amplitude)
                 });
-                shares
-                    .filter(|(share, power)| *share > 0.1 * power)
-                    .map(|pair| pair.0)
-                    .sum()
+                shares.filter(|(share, power)| *share > 0.1 * power).map(|pair| pair.0).sum()
             };
             let prior: Vec<f64> = (0..adjoint.nrows()).map(seen).collect();
             let points: Vec<usize> = (0..prior.len()).filter(|&i| prior[i] > 0.0).collect();
@@ -138,9 +121,6 @@ impl Scattering {
             let map = linalg::solve_positive(gram, &rows(&overlaps))?;
             Ok(OnGrid { points, map })
         };
-        self.on_grid
-            .get_or_init(build)
-            .as_ref()
-            .map_err(Clone::clone)
+        self.on_grid.get_or_init(build).as_ref().map_err(Clone::clone)
     }
 }

@@ -62,18 +62,9 @@ impl Stored {
             if taken * size == row.len() {
                 (row, taken) = (reader.next_row()?, 0);
             }
-            let (first, stride) = if interleaved {
-                (taken, row.len() / size)
-            } else {
-                (taken * size, 1)
-            };
+            let (first, stride) = if interleaved { (taken, row.len() / size) } else { (taken * size, 1) };
             taken += 1;
-            let entries: Vec<Complex64> = row[first..]
-                .iter()
-                .step_by(stride)
-                .take(size)
-                .copied()
-                .collect();
+            let entries: Vec<Complex64> = row[first..].iter().step_by(stride).take(size).copied().collect();
             ensure!(
                 entries.iter().all(|value| value.is_finite()),
                 "a value is NaN or infinite; remove or replace it"

@@ -86,8 +86,7 @@ impl Detector {
             Design::Joint | Design::Sisd => setup.option("frame", None)?,
             Design::Slotwise | Design::Dynamic => Some(1),
         };
-        let round_length =
-            setup.option("round_length", if design == Design::Sisd { 20 } else { 1 })?;
+        let round_length = setup.option("round_length", if design == Design::Sisd { 20 } else { 1 })?;
         ensure!(frame != Some(0), "frame must be at least 1 slot");
         ensure!(round_length > 0, "round_length must be at least 1");
         // Values that serve at 0 dB with fixed users and, for single slots, with drifting ones.
@@ -113,12 +112,7 @@ impl Detector {
         let (samples, device) = (problem.samples(), problem.device());
         let Dimensions { parts, devices, .. } = self.dimensions;
         Search {
-            iterate: Iterate::zero(
-                [samples, slots, parts, devices],
-                1,
-                Groups::Entries,
-                &device,
-            ),
+            iterate: Iterate::zero([samples, slots, parts, devices], 1, Groups::Entries, &device),
             alpha: Tensor::zeros([samples, slots, 1, 1], &device),
             detected: vec![false; samples * slots * devices],
             iterations: 0,
@@ -128,41 +122,25 @@ impl Detector {
     }
 
     /// Steps 4 to 12. `levels` are those of one slot.
-    pub fn advance(
-        &self,
-        search: &mut Search,
-        levels: &Levels,
-        hint: Option<&Hint>,
-        layer: &Layer,
-    ) {
+    pub fn advance(&self, search: &mut Search, levels: &Levels, hint: Option<&Hint>, layer: &Layer) {
         let dims @ [_, slots, _, users] = search.iterate.norms().dims();
         let hinted = |at: usize| hint.is_some_and(|hint| hint.users[at]);
         let weights = (search.detected.iter().enumerate()).map(|(at, &on)| !(on || hinted(at)));
-        let weights = tensor(
-            weights.map(f32::from).collect(),
-            dims,
-            &search.alpha.device(),
-        );
+        let weights = tensor(weights.map(f32::from).collect(), dims, &search.alpha.device());
         let rho = self.rho.get(layer, levels.ratio());
         let lambda = self.lambda.get(layer, levels.variance.clone().sqrt());
 
         // The term in α joins that in ρ: together they pull towards z − u ρ/(ρ + α).
         let shift = search.alpha.clone() + rho.clone();
         let lead = rho.clone() / shift.clone();
-        let mixing = Mixing {
-            memory: Some(lead.clone() - 1.0),
-            lead: Some(lead),
-        };
+        let mixing = Mixing { memory: Some(lead.clone() - 1.0), lead: Some(lead) };
         let data = |point: Tensor<4>| match hint.and_then(|hint| hint.anchor.clone()) {
             None => search.fidelity.correction(point, shift.clone(), None),
             Some((symbols, weight)) => {
                 let weight = rho.clone() * weight;
                 let shift = shift.clone() + weight.clone();
                 let pull = (symbols - point.clone()) * (weight / shift.clone());
-                search
-                    .fidelity
-                    .correction(point + pull.clone(), shift, None)
-                    + pull
+                search.fidelity.correction(point + pull.clone(), shift, None) + pull
             }
         };
         let penalties = weights * lambda;

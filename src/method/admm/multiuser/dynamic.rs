@@ -38,10 +38,7 @@ pub(super) struct State {
 impl Dynamic {
     pub fn new(setup: &mut Setup) -> Result<Self> {
         let anchor: f64 = setup.option("anchor", 0.0)?;
-        ensure!(
-            (0.0..=1e6).contains(&anchor),
-            "anchor must lie between 0 and 1e6"
-        );
+        ensure!((0.0..=1e6).contains(&anchor), "anchor must lie between 0 and 1e6");
         Ok(Self {
             detector: Detector::new(setup, Design::Dynamic)?,
             iterations: setup.layers,
@@ -94,7 +91,6 @@ impl Iteration for Dynamic {
     }
 
     fn estimate(&self, state: &State) -> Estimate {
-        self.detector
-            .scored(state.signal.clone(), state.energies.clone(), &state.levels)
+        self.detector.scored(state.signal.clone(), state.energies.clone(), &state.levels)
     }
 }

@@ -30,14 +30,9 @@ pub(crate) fn methods() -> Vec<Method> {
             100,
         )
         .with_default("tolerance", 3e-3),
-        detector(
-            "admm-mud-slotwise",
-            "ADMM-MUD on each slot alone",
-            Design::Slotwise,
-            100,
-        )
-        .with_default("tolerance", 3e-3)
-        .with_default("label", "ADMM-MUD, slot by slot"),
+        detector("admm-mud-slotwise", "ADMM-MUD on each slot alone", Design::Slotwise, 100)
+            .with_default("tolerance", 3e-3)
+            .with_default("label", "ADMM-MUD, slot by slot"),
         tuned(
             Method::solver(
                 "admm-mud-dynamic",
@@ -53,11 +48,9 @@ pub(crate) fn methods() -> Vec<Method> {
             Design::Sisd,
             140,
         ),
-        Method::oracle(
-            "oracle-slot-ls",
-            "Least squares on the true users of each slot",
-            |setup| setup.require_explicit().map(|()| oracle::SlotOracle),
-        )
+        Method::oracle("oracle-slot-ls", "Least squares on the true users of each slot", |setup| {
+            setup.require_explicit().map(|()| oracle::SlotOracle)
+        })
         .with_default("label", "Oracle LS per slot"),
     ]
 }

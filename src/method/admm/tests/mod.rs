@@ -40,9 +40,7 @@ fn sample(signals: &Signals, t: usize) -> Mat {
 /// Σ weight · matrix.
 fn combine(terms: &[(f64, &Mat)]) -> Mat {
     let (rows, columns) = (terms[0].1.nrows(), terms[0].1.ncols());
-    Mat::from_fn(rows, columns, |i, j| {
-        terms.iter().map(|(weight, a)| a[(i, j)] * weight).sum()
-    })
+    Mat::from_fn(rows, columns, |i, j| terms.iter().map(|(weight, a)| a[(i, j)] * weight).sum())
 }
 
 fn row_norm(a: &Mat, row: usize) -> f64 {

@@ -25,8 +25,7 @@ fn printed(batch: &Batch, t: usize, iterations: usize) -> Mat {
             *alpha = (36.0 * 0.1 / (24.0 * (residuals[0] + residuals[1]))).min(5.0);
             *z = next;
         }
-        let totals: [f64; 36] =
-            std::array::from_fn(|n| slots.iter().map(|slot| slot.0[(n, 0)].norm()).sum());
+        let totals: [f64; 36] = std::array::from_fn(|n| slots.iter().map(|slot| slot.0[(n, 0)].norm()).sum());
         let mut sorted = totals;
         sorted.sort_by(f64::total_cmp);
         let gap = 7.0 / 24.0 * sorted[35] / k.min(6) as f64;
@@ -77,11 +76,7 @@ fn at_a_high_snr_every_detector_is_right() {
 #[test]
 fn an_empty_frame_gives_no_detections() {
     for snr_db in [json!(0), json!("inf")] {
-        let (study, batch) = prepare(
-            noma(json!({ "active": 0, "snr_db": snr_db })),
-            detectors(),
-            3,
-        );
+        let (study, batch) = prepare(noma(json!({ "active": 0, "snr_db": snr_db })), detectors(), 3);
         for solver in &study.solvers {
             let solution = solver.solve_batch(&batch).unwrap();
             assert!(!solution.diverged.contains(&true), "{}", solver.name);
@@ -116,10 +111,6 @@ fn turnover_replaces_users_at_the_stated_rate() {
     let (_, batch) = prepare(scenario, json!({ "sisd": {} }), 1);
     let sends = |user, slot| batch.truth.signal.get(0, user, slot) != Complex64::ZERO;
     assert!((0..200).all(|slot| (0..36).filter(|&user| sends(user, slot)).count() == 4));
-    let left = |slot| {
-        (0..36)
-            .filter(|&n| sends(n, slot) && !sends(n, slot + 1))
-            .count()
-    };
+    let left = |slot| (0..36).filter(|&n| sends(n, slot) && !sends(n, slot + 1)).count();
     assert!((160..240).contains(&(0..199).map(left).sum::<usize>()));
 }

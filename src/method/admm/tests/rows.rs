@@ -80,10 +80,7 @@ fn optimality(s: &Mat, y: &Mat, x: &Mat, lambda: f64) -> (f64, f64) {
         size => row_norm(&combine(&[(1.0 / lambda, &pull), (-1.0 / size, x)]), n),
     };
     let penalty: f64 = (0..x.nrows()).map(|n| row_norm(x, n)).sum();
-    (
-        norm(&residual).powi(2) / 2.0 + lambda * penalty,
-        (0..x.nrows()).map(breach).fold(0.0, f64::max),
-    )
+    (norm(&residual).powi(2) / 2.0 + lambda * penalty, (0..x.nrows()).map(breach).fold(0.0, f64::max))
 }
 
 #[test]
@@ -126,9 +123,7 @@ fn the_joint_oracle_is_the_kronecker_formula() {
         let ((s, y), rows) = (system_of(&batch, 0), refit::support(&batch.truth.active(0)));
         let covariances = &batch.problem.system.covariances.as_ref().unwrap().matrices;
         let on = |condition: bool| f64::from(condition);
-        let theta = Mat::from_fn(12 * 6, active * 6, |i, j| {
-            s[(i / 6, rows[j / 6])] * on(i % 6 == j % 6)
-        });
+        let theta = Mat::from_fn(12 * 6, active * 6, |i, j| s[(i / 6, rows[j / 6])] * on(i % 6 == j % 6));
         let prior = Mat::from_fn(active * 6, active * 6, |i, j| {
             covariances[rows[i / 6]][(i % 6, j % 6)] * on(i / 6 == j / 6)
         });
@@ -162,19 +157,14 @@ fn on_an_easy_problem_the_solvers_meet_their_oracles() {
         if solver.is_oracle() {
             bound = error;
         }
-        assert!(
-            error < bound + 1.5,
-            "{}: {error} dB, not {bound}",
-            solver.name
-        );
+        assert!(error < bound + 1.5, "{}: {error} dB, not {bound}", solver.name);
         assert!((0..8).all(|t| solution.active(t) == batch.truth.active(t)));
     }
 }
 
 #[test]
 fn rounds_that_end_early_leave_the_other_samples_alone() {
-    let tables =
-        json!({ "irw-admm": { "round_length": 9, "round_tolerance": 0.05, "layers": 15 } });
+    let tables = json!({ "irw-admm": { "round_length": 9, "round_tolerance": 0.05, "layers": 15 } });
     let (study, batch) = prepare(correlated(json!({})), tables, 6);
     let alone = testing::batch(&study, 1, &Runtime::default());
     let [all, one] = [batch, alone].map(|b| study.solvers[0].solve(&b.problem).unwrap().signal);
@@ -210,10 +200,7 @@ fn the_noise_variance_is_estimated_within_a_fifth() {
     for scenario in scenarios {
         let (_, Batch { problem, .. }) = prepare(scenario.clone(), json!({ "somp": {} }), 9);
         let known = f64::from(problem.host_noise_var().unwrap()[0]);
-        let blind = Problem {
-            noise_var: None,
-            ..problem
-        };
+        let blind = Problem { noise_var: None, ..problem };
         let levels = Levels::new(&blind).unwrap().samples;
         let mut ratios: Vec<f64> = levels.iter().map(|level| level.variance / known).collect();
         ratios.sort_by(f64::total_cmp);
@@ -228,9 +215,7 @@ fn the_unrolled_gradient_matches_finite_differences() {
     let (solver, device) = (&study.solvers[0], batch.problem.device());
     let loss = |network: &Network| -> Tensor<1> {
         let estimate = solver.forward(&batch.problem, network, 0).unwrap();
-        (estimate - batch.truth.signal.to_tensor(&device))
-            .square()
-            .sum()
+        (estimate - batch.truth.signal.to_tensor(&device)).square().sum()
     };
     let tracked = solver.network.tracked();
     let gradients = loss(&tracked).backward();

@@ -29,14 +29,8 @@ impl Analysis {
         let [levels]: [Levels; 1] = single.ok_or_else(|| {
             Error::input("theory needs real and imaginary parts that are independent and alike")
         })?;
-        ensure!(
-            levels.values.len() <= MOST_LEVELS,
-            "theory takes alphabets of at most {MOST_LEVELS} levels"
-        );
-        Ok(Self {
-            channels: channels(levels),
-            parts: parts as f64,
-        })
+        ensure!(levels.values.len() <= MOST_LEVELS, "theory takes alphabets of at most {MOST_LEVELS} levels");
+        Ok(Self { channels: channels(levels), parts: parts as f64 })
     }
 
     /// The prior of a real entry, or of either part of a complex one.

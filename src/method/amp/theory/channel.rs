@@ -46,10 +46,7 @@ impl Channel {
             Some(ramps) => soft_error(ramps, symbol, deviation),
             None => self.bayes_error(symbol, deviation),
         };
-        self.levels
-            .pairs()
-            .map(|(symbol, p)| p * given(symbol))
-            .sum()
+        self.levels.pairs().map(|(symbol, p)| p * given(symbol)).sum()
     }
 
     fn bayes_error(&self, symbol: f64, deviation: f64) -> f64 {
@@ -78,11 +75,7 @@ impl Channel {
 /// (34): the noise z ends either on a ramp or on the tread before or after one.
 fn soft_error(ramps: &[Ramp], symbol: f64, deviation: f64) -> f64 {
     let tread = |value: f64, from: f64, to: f64| {
-        if value.is_finite() {
-            (value - symbol).powi(2) * normal::between(from, to)
-        } else {
-            0.0
-        }
+        if value.is_finite() { (value - symbol).powi(2) * normal::between(from, to) } else { 0.0 }
     };
     let (mut error, mut reached) = (0.0, f64::NEG_INFINITY);
     for ramp in ramps {

@@ -21,8 +21,7 @@ pub(super) const EXACT: f64 = 1e-12;
 /// The mean squared error before the first iteration and after each: (9). With two `channels`,
 /// for the real and the imaginary part, it is their mean.
 pub(super) fn evolution(channels: &[Channel], ratio: f64, noise: f64) -> impl Iterator<Item = f64> {
-    let mean =
-        |of: &dyn Fn(&Channel) -> f64| channels.iter().map(of).sum::<f64>() / channels.len() as f64;
+    let mean = |of: &dyn Fn(&Channel) -> f64| channels.iter().map(of).sum::<f64>() / channels.len() as f64;
     let first = mean(&|channel| channel.levels().variance());
     std::iter::successors(Some(first), move |error| {
         let deviation = (error / ratio + noise).sqrt();

@@ -24,11 +24,7 @@ impl Pool {
         let (mut low, mut high) = (-40.0, 40.0);
         for _ in 0..60 {
             let middle = (low + high) / 2.0;
-            *if derivative(middle) < 0.0 {
-                &mut low
-            } else {
-                &mut high
-            } = middle;
+            *if derivative(middle) < 0.0 { &mut low } else { &mut high } = middle;
         }
         (low + high) / 2.0
     }
@@ -41,11 +37,7 @@ impl Pool {
 pub(crate) fn optimal_slopes(levels: &Levels) -> Vec<f64> {
     let mut pools: Vec<Pool> = Vec::new();
     for pair in levels.probabilities.windows(2) {
-        let mut pool = Pool {
-            below: pair[0],
-            above: pair[1],
-            slopes: 1,
-        };
+        let mut pool = Pool { below: pair[0], above: pair[1], slopes: 1 };
         while let Some(last) = pools.pop_if(|last| last.root() >= pool.root()) {
             pool.below += last.below;
             pool.above += last.above;

@@ -25,19 +25,14 @@ fn slope_at_zero(probabilities: &[f64], slopes: &[f64]) -> f64 {
 fn no_ordered_slopes_beat_the_optimal_ones() {
     let random = &mut random::stream(1, "slopes", 0);
     for count in (2..8).cycle().take(60) {
-        let weights: Vec<f64> = (0..count)
-            .map(|_| random.random::<f64>().powi(3) + 1e-3)
-            .collect();
+        let weights: Vec<f64> = (0..count).map(|_| random.random::<f64>().powi(3) + 1e-3).collect();
         let total: f64 = weights.iter().sum();
         let probabilities: Vec<f64> = weights.iter().map(|weight| weight / total).collect();
         let best = optimal_slopes(&levels(&probabilities));
         assert!(best.is_sorted() && best.len() == count + 1);
         let least = slope_at_zero(&probabilities, &best);
         for _ in 0..200 {
-            let mut other: Vec<f64> = best
-                .iter()
-                .map(|q| q + 0.02 * random::normal(random))
-                .collect();
+            let mut other: Vec<f64> = best.iter().map(|q| q + 0.02 * random::normal(random)).collect();
             other.sort_by(f64::total_cmp);
             assert!(slope_at_zero(&probabilities, &other) >= least);
         }
@@ -50,11 +45,7 @@ fn no_ordered_slopes_beat_the_optimal_ones() {
 fn a_uniform_prior_needs_all_but_one_part_in_l() {
     for count in 2..9 {
         let uniform = levels(&vec![1.0 / f64::from(count); count as usize]);
-        assert!(
-            optimal_slopes(&uniform)[1..count as usize]
-                .iter()
-                .all(|&q| q == 0.0)
-        );
+        assert!(optimal_slopes(&uniform)[1..count as usize].iter().all(|&q| q == 0.0));
         let expected = 1.0 - 1.0 / f64::from(count);
         assert!((critical_ratio(&Channel::optimal(uniform)) - expected).abs() < 1e-9);
     }
@@ -74,9 +65,7 @@ fn the_closed_form_error_matches_a_quadrature() {
             all[3]
         };
         let at = |z: f64| {
-            let errors = prior
-                .pairs()
-                .map(|(r, p)| p * (map(r + deviation * z) - r).powi(2));
+            let errors = prior.pairs().map(|(r, p)| p * (map(r + deviation * z) - r).powi(2));
             errors.sum::<f64>() * normal::density(z) * 1e-3
         };
         let expected: f64 = (-8000..8000).map(|z| at(f64::from(z) * 1e-3)).sum();
@@ -86,17 +75,11 @@ fn the_closed_form_error_matches_a_quadrature() {
 
 #[test]
 fn the_bayes_error_of_bpsk_is_one_less_the_mean_tangent() {
-    let channel = Channel::bayes(Levels {
-        values: vec![-1.0, 1.0],
-        probabilities: vec![0.5, 0.5],
-    });
+    let channel = Channel::bayes(Levels { values: vec![-1.0, 1.0], probabilities: vec![0.5, 0.5] });
     for deviation in [0.2, 0.7, 4.0] {
-        let at = |z: f64| {
-            (1.0 - ((1.0 + deviation * z) / (deviation * deviation)).tanh()) * normal::density(z)
-        };
-        let expected: f64 = (-12_000..12_000)
-            .map(|z| at(f64::from(z) * 1e-3) * 1e-3)
-            .sum();
+        let at =
+            |z: f64| (1.0 - ((1.0 + deviation * z) / (deviation * deviation)).tanh()) * normal::density(z);
+        let expected: f64 = (-12_000..12_000).map(|z| at(f64::from(z) * 1e-3) * 1e-3).sum();
         assert!((channel.error(deviation) / expected - 1.0).abs() < 1e-6);
     }
 }
