@@ -10,6 +10,7 @@ pub(crate) mod fourier;
 mod gather;
 mod panels;
 mod product;
+pub(crate) mod row_filter;
 mod simd;
 pub(crate) mod unrolled;
 

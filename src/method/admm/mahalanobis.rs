@@ -3,9 +3,11 @@
 use burn::tensor::Tensor;
 
 use crate::Result;
+use crate::kernel::InstructionSet;
+use crate::kernel::row_filter::RowFilter;
 use crate::problem::Covariances;
 use crate::tensor::linalg::{self, Mat};
-use crate::tensor::{Matrix, Runtime, tensor};
+use crate::tensor::{Matrix, Runtime, host, tensor};
 
 /// Directions with less than this share of a covariance's largest eigenvalue count as empty.
 const NEGLIGIBLE: f64 = 1e-7;
@@ -20,6 +22,8 @@ pub(super) struct Mahalanobis {
     inverses: Tensor<3>,
     /// e, `[N, 1, P·rank]`.
     eigenvalues: Tensor<3>,
+    /// The same map as one fused op, for runs that need no gradient.
+    fused: Option<RowFilter>,
 }
 
 impl Mahalanobis {
@@ -49,7 +53,12 @@ impl Mahalanobis {
             eigenvalues.extend((0..outer).map(|j| values[direction(j)].max(0.0) as f32));
         }
         let (rows, device) = (spectra.len(), runtime.device());
+        let set = runtime
+            .is_fused()
+            .then(InstructionSet::chosen)
+            .transpose()?;
         Ok(Self {
+            fused: set.map(|set| RowFilter::new(set, &bases, &eigenvalues, rows)),
             bases: tensor(bases, [rows, inner, outer], device),
             inverses: tensor(inverses, [rows, outer, inner], device),
             eigenvalues: tensor(eigenvalues, [rows, 1, outer], device),
@@ -60,6 +69,13 @@ impl Mahalanobis {
     pub fn correction(&self, point: Tensor<4>, ratio: Tensor<4>) -> Tensor<4> {
         let dims @ [samples, columns, parts, rows] = point.dims();
         let ratio = ratio.clamp_min(1e-30);
+        let training = point.is_autodiff() || ratio.is_autodiff();
+        if let Some(filter) = self.fused.as_ref().filter(|_| !training) {
+            let device = point.device();
+            let mut values = host(point);
+            filter.apply(&mut values, &host(ratio));
+            return tensor(values, dims, &device);
+        }
         let (lines, ratio) = (samples * columns * parts, ratio.reshape([1, -1, 1]));
         let gains = self.eigenvalues.clone() / (self.eigenvalues.clone() + ratio);
         let by_row =
