@@ -41,8 +41,7 @@ impl RowFilter {
             let line = row / LINE * rank + j;
             this.eigenvalues[line * LINE + row % LINE] = value;
             for i in 0..size {
-                this.bases[(line * size + i) * LINE + row % LINE] =
-                    bases[(row * size + i) * rank + j];
+                this.bases[(line * size + i) * LINE + row % LINE] = bases[(row * size + i) * rank + j];
             }
         }
         this
@@ -51,11 +50,7 @@ impl RowFilter {
     /// Filters `signal`, `[T, size, rows]`, in place. `shifts` holds a κ above 0 for each sample, or
     /// one for all.
     pub fn apply(&self, signal: &mut [f32], shifts: &[f32]) {
-        self.set.run(Work {
-            filter: self,
-            signal,
-            shifts,
-        });
+        self.set.run(Work { filter: self, signal, shifts });
     }
 }
 
@@ -89,9 +84,7 @@ impl WithSimd for Work<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let RowFilter {
-            rows, size, rank, ..
-        } = *self.filter;
+        let RowFilter { rows, size, rank, .. } = *self.filter;
         let zero = simd.splat_f32s(0.0);
         let mut values = Aligned::zeros(size * TILE * LINE);
         let mut weighted = Aligned::zeros(rank * TILE * LINE);
@@ -168,13 +161,9 @@ mod tests {
                 let (t, i, n) = (at / rows / size, at / rows % size, at % rows);
                 let term = |(j, k): (usize, usize)| {
                     let (e, q) = (eigenvalues[n * rank + j], &bases[n * size * rank + j..]);
-                    q[i * rank] * e / (e + shifts[t])
-                        * q[k * rank]
-                        * signal[(t * size + k) * rows + n]
+                    q[i * rank] * e / (e + shifts[t]) * q[k * rank] * signal[(t * size + k) * rows + n]
                 };
-                let sum: f32 = (0..rank * size)
-                    .map(|at| term((at / size, at % size)))
-                    .sum();
+                let sum: f32 = (0..rank * size).map(|at| term((at / size, at % size))).sum();
                 assert!((found - sum + signal[at]).abs() < 1e-4, "{}", set.name());
             }
         }
