@@ -17,6 +17,7 @@ Peer = Callable[[Arrays, dense.Compiler], dense.Network]
 
 # Enough training to give large networks the supports that they would really have.
 SHORT = "--set train.steps=8 --set train.batch=4 --set train.validation=8 --set train.rates=[0.1]"
+LONGER = "--set train.steps=15 --set train.batch=4 --set train.validation=24 --set train.rates=[0.05,0.02]"
 
 
 def scenario(**keys: object) -> str:
@@ -148,7 +149,7 @@ CASES: dict[str, Callable[[Bench], None]] = {
     "reference": lambda bench: inference(bench, "alpgm-mm", "reference", 2048),
     "training": training,
     "real": real,
-    "wide": lambda bench: inference(bench, "alpgm-mm", f"reference {WIDE}", 16, SHORT),
+    "wide": lambda bench: inference(bench, "alpgm-mm", f"reference {WIDE}", 16, LONGER),
     "large": lambda bench: inference(
         bench, "alpgm-mm", f"reference {scenario(devices=2500, pilot_length=1250)}", 16, SHORT
     ),

@@ -93,6 +93,9 @@ impl ArrayFile {
     pub(super) fn lacks(&self, usual: &[&str], flag: &str) -> Error {
         let cause = match usual {
             [] => "it is not clear which array is meant".to_owned(),
+            _ if self.entries().iter().any(|entry| usual.contains(&leaf(&entry.name))) => {
+                "an array has the usual name but a single entry, so it was taken for a setting".to_owned()
+            }
             _ => format!("no array is called {}", usual.join(", ")),
         };
         self.undecided(&cause, self.entries().iter().collect(), flag)

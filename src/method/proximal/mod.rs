@@ -59,7 +59,12 @@ pub(super) fn methods() -> Vec<Method> {
         network("alpgm-mm", "ALPGM with momentum and symmetric weights", true, Symmetric, HeavyBall),
         network("alista-gs", "Unrolled group soft thresholding with analytic weights", false, Analytic, Off),
         network("step-lpgm", "ALPGM with the adjoint of S in place of analytic weights", true, Adjoint, Off)
-            .with_default("label", "Step-LPGM"),
+            .with_default("label", "Step-LPGM")
+            // Its best steps exceed the limit of stability, and only many samples show by how much they may.
+            .with_default(
+                "train",
+                serde_json::json!({ "batch": 32, "validation": 2048, "validate_every": 50 }),
+            ),
         network("lpgm-cp", "ALPGM with a learned matrix in every layer", true, Learned, Off),
         Method::solver(
             "lpgm-at",
