@@ -10,7 +10,7 @@ import numpy as np
 import recipe
 import splitting
 import torch
-from harness import Array, Arrays, Bench, nmse_db, require_agreement, seconds
+from harness import Array, Arrays, Bench, Timer, nmse_db, require_agreement, seconds
 
 torch.set_num_threads(1)
 Peer = Callable[[Arrays, dense.Compiler], dense.Network]
@@ -45,7 +45,7 @@ def inference(
     ours = bench.outcome("eval model --data test.npz")["scores"][0]["measured"]["value"]
     require_agreement(method, ours, nmse_db(output, data["X"]))
     title = f"{method}, L x N = {model['S'].shape}, M = {y.shape[1]}, {ours:.1f} dB, per sample"
-    timers = {"proxfold": partial(time_per_sample, bench), name: timer}
+    timers: dict[str, Timer] = {"proxfold": partial(time_per_sample, bench), name: timer}
     bench.race(title, timers | ({"OpenBLAS floor": dense.floor(model, y)} if "B" in model else {}))
 
 
@@ -82,9 +82,8 @@ def training(bench: Bench) -> None:
     def their_step(network: dense.Proximal) -> float:
         live = recipe.first_raw().repeat(recipe.LAYERS, 1).requires_grad_()
         optimiser, draw = torch.optim.Adam([live], 0.03), partial(recipe.draw, network, recipe.BATCH)
-        return seconds(
-            lambda: [recipe.step(network, live[:0].detach(), live, optimiser, draw()) for _ in range(30)], 30
-        )
+        steps = [seconds(lambda: recipe.step(network, live[:0].detach(), live, optimiser, draw())) for _ in range(30)]
+        return sum(steps) / len(steps)
 
     # PyTorch is not charged for compiling, nor for finding B.
     for network in networks.values():
@@ -134,7 +133,10 @@ def group_lasso(bench: Bench) -> None:
     a, b = (lasso.objective(data["S"], data["Y"], x, weight) for x in (ours("test.npz", our_tolerance)[1], theirs()))
     if not math.isclose(a, b, rel_tol=2 * gap):
         raise SystemExit(f"the objectives differ: {a} and {b}")
-    timers = {"proxfold": lambda: ours("test.npz", our_tolerance)[0], "skglm": partial(seconds, theirs)}
+    timers: dict[str, Timer] = {
+        "proxfold": lambda: ours("test.npz", our_tolerance)[0],
+        "skglm": partial(seconds, theirs),
+    }
     bench.race(f"group lasso, 2048 samples, objectives {np.abs(a / b - 1):.0e} apart", timers, min(bench.rounds, 3))
 
 
