@@ -41,7 +41,9 @@ def main() -> None:
             # The libraries read these variables once, so it takes a new process.
             print("without AVX-512:", flush=True)
             again = [sys.executable, __file__, "reference", f"--binary={options.binary}", f"--rounds={options.rounds}"]
-            subprocess.run(again, env=os.environ | WITHOUT_AVX512, check=True)
+            # PyTorch would reuse kernels that it compiled for AVX-512, and get wrong results.
+            with tempfile.TemporaryDirectory() as cache:
+                subprocess.run(again, env=os.environ | WITHOUT_AVX512 | {"TORCHINDUCTOR_CACHE_DIR": cache}, check=True)
         elif name in CASES:
             with tempfile.TemporaryDirectory() as folder:
                 CASES[name](Bench(options.binary.resolve(), Path(folder), options.rounds, options.matrix))
