@@ -53,5 +53,10 @@ fn main() -> ExitCode {
         let grouping = setup.option("grouping", Default::default())?;
         Ok(ResidualMemory { penalty: GroupMcp(grouping) })
     });
+    // Nothing bounds the learned steps, and only many samples show which ones are safe.
+    let method = method
+        .with_default("train.validation", 2048)
+        .with_default("train.validate_every", 50)
+        .with_default("train.batch", 32);
     Workbench::new().with_method(method).run_command_line()
 }

@@ -101,10 +101,12 @@ def layer(y: Tensor, state: State, matrices: list[Tensor], row: Tensor, first: b
 
 class Lvamp:
     def __init__(self, model: Arrays, compiler: Compiler) -> None:
-        rotated = model["rotated"]
+        s = model["S"].astype(complex)
+        rotation = np.linalg.eigh(s @ s.conj().T)[1].conj().T
+        rotated = rotation @ s
         values = torch.tensor(np.linalg.norm(rotated, axis=1) ** 2).float().view(1, 1, 1, -1)
         self.rotation, self.matrices = (
-            real_form(model["rotation"]),
+            real_form(rotation),
             [real_form(rotated), real_form(rotated.conj().T), values],
         )
         self.table = torch.tensor(
