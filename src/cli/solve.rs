@@ -94,9 +94,10 @@ impl Arguments {
         } else {
             format!(", {detected:.1} active devices on average")
         };
+        let plural = if samples == 1 { "" } else { "s" };
         context.print(
             format_args!(
-                "{name}: {samples} samples in {}{activity}; wrote {}",
+                "{name}: {samples} sample{plural} in {}{activity}; wrote {}",
                 report::duration(seconds),
                 written.join(", ")
             ),
