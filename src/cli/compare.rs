@@ -1,6 +1,6 @@
 //! `proxfold compare`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::Context;
 use crate::Result;
@@ -35,7 +35,7 @@ impl Arguments {
                 "this config has a [sweep], which `proxfold sweep` runs; comparing at its base setting",
             );
         }
-        let folder = self.out.unwrap_or_else(|| Path::new("results").join(&config.name));
+        let folder = self.out.unwrap_or_else(|| super::default_folder(&config));
         context.finish(&context.workbench.compare(&config, &folder)?, Some(&folder))
     }
 }

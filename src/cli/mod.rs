@@ -125,6 +125,11 @@ fn print(text: impl Display) -> Result<()> {
     }
 }
 
+/// Where a config's report goes without `--out`.
+fn default_folder(config: &Config) -> std::path::PathBuf {
+    Path::new("results").join(&config.name)
+}
+
 /// Refuses to write over a file that the command reads.
 fn check_distinct<'a>(output: &Path, inputs: impl IntoIterator<Item = &'a Path>) -> Result<()> {
     let same = |input: &Path| {

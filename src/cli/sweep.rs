@@ -1,6 +1,6 @@
 //! `proxfold sweep`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::Context;
 use crate::Result;
@@ -33,7 +33,7 @@ impl Arguments {
                 &serde_json::json!({ "points": points }),
             );
         }
-        let folder = self.out.unwrap_or_else(|| Path::new("results").join(&config.name));
+        let folder = self.out.unwrap_or_else(|| super::default_folder(&config));
         let results = context.workbench.sweep_shard(&config, &folder, self.shard)?;
         if let Some(shard) = self.shard {
             let path = folder.join(shard.file_name());

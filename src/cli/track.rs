@@ -120,7 +120,7 @@ impl Arguments {
         );
         ensure!(self.spacing.is_none_or(f64::is_finite), "--spacing must be a finite number");
         let config = self.apply_flags(config);
-        let out = self.out.clone().unwrap_or_else(|| Path::new("results").join(&config.name));
+        let out = self.out.clone().unwrap_or_else(|| super::default_folder(&config));
         let specs = [data, self.files.selected.as_deref(), self.files.sketch.as_deref()];
         let inputs = specs.into_iter().flatten().map(|spec| io::split_spec(spec).0);
         let inputs: Vec<PathBuf> = inputs.chain(self.model.clone()).collect();

@@ -2,10 +2,10 @@
 
 use num_complex::Complex64;
 
+use crate::Result;
 use crate::problem::{Problem, Solution};
 use crate::tensor::Signals;
 use crate::tensor::linalg::{self, Mat};
-use crate::{Error, Result};
 
 /// The rows whose flag is set.
 pub(crate) fn support(active: &[bool]) -> Vec<usize> {
@@ -31,10 +31,7 @@ pub(crate) fn ridge(
     }
     let mut residual = 0.0;
     for first in (0..dimensions.columns).step_by(per_matrix) {
-        let matrix = problem
-            .operator
-            .matrix(t, first)
-            .ok_or_else(|| Error::failure("the operator has no explicit matrix"))?;
+        let matrix = problem.operator.explicit(t, first)?;
         let columns = Mat::from_fn(matrix.rows(), support.len(), |i, j| matrix.get(i, support[j]));
         let adjoint = linalg::adjoint(&columns);
         let mut gram = linalg::product(&adjoint, &columns);

@@ -133,6 +133,11 @@ impl Operator {
         }
     }
 
+    /// [`matrix`](Self::matrix), for a method whose constructor has made sure that there is one.
+    pub(crate) fn explicit(&self, t: usize, column: usize) -> Result<&Matrix> {
+        self.matrix(t, column).ok_or_else(|| crate::Error::failure("the operator has no explicit matrix"))
+    }
+
     pub(crate) fn implicit_map(&self) -> Option<&dyn LinearMap> {
         match &self.0 {
             Kind::Implicit(map) => Some(&**map),

@@ -31,6 +31,14 @@ pub(crate) struct Spectrum {
     pub vectors: Mat,
 }
 
+impl Spectrum {
+    /// The first `rows` rows of Uᴴ, which are zero beyond the rank.
+    pub fn rotation(&self, rows: usize) -> Mat {
+        let u = &self.vectors;
+        Mat::from_fn(rows, u.nrows(), |i, j| if i < u.ncols() { u[(j, i)].conj() } else { Complex64::ZERO })
+    }
+}
+
 fn lock<T>(cache: &Mutex<T>) -> MutexGuard<'_, T> {
     cache.lock().unwrap_or_else(PoisonError::into_inner)
 }

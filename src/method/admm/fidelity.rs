@@ -3,10 +3,8 @@
 use std::ops::Range;
 
 use burn::tensor::Tensor;
-use num_complex::Complex64;
 
 use crate::Result;
-use crate::method::host::blocks::explicit;
 use crate::problem::{Operator, Problem};
 use crate::tensor::{Matrix, linalg, tensor};
 
@@ -29,10 +27,7 @@ pub(super) struct Fidelity {
 
 /// Qᴴ, with rows of zeros beyond the rank of S.
 fn rotation(matrix: &Matrix) -> Result<Matrix> {
-    let (q, size) = (&matrix.spectrum()?.vectors, matrix.rows());
-    Ok(Matrix::from_fn(size, size, matrix.is_complex(), |i, j| {
-        if i < q.ncols() { q[(j, i)].conj() } else { Complex64::ZERO }
-    }))
+    Ok(Matrix::from_mat(&matrix.spectrum()?.rotation(matrix.rows()), matrix.is_complex()))
 }
 
 fn rotate(matrix: &Matrix, rotation: &Matrix) -> Matrix {
@@ -76,7 +71,7 @@ impl Fidelity {
             let each = problem.system.matrices_per_sample.min(columns.len());
             let (mut rotations, mut rotated) = (Vec::new(), Vec::new());
             for at in 0..problem.samples() * each {
-                let matrix = explicit(problem, at / each, columns.start + at % each)?;
+                let matrix = problem.operator().explicit(at / each, columns.start + at % each)?;
                 push_eigenvalues(matrix, &mut eigenvalues)?;
                 rotations.push(rotation(matrix)?);
                 rotated.push(rotate(matrix, &rotations[at]));

@@ -4,9 +4,9 @@ use burn::tensor::Tensor;
 use num_complex::Complex64;
 
 use super::theory::{self, Channel};
+use crate::Result;
 use crate::problem::{Alphabet, Problem};
 use crate::tensor::{Matrix, host, tensor};
-use crate::{Error, Result};
 
 pub(super) struct DiscretePrior {
     pub alphabet: Alphabet,
@@ -45,8 +45,7 @@ fn column_energies(problem: &Problem) -> Result<Tensor<4>> {
     };
     let mut energies = Vec::new();
     for at in 0..samples * each {
-        let matrix = problem.operator().matrix(at / each, at % each);
-        let matrix = matrix.ok_or_else(|| Error::failure("the operator has no explicit matrix"))?;
+        let matrix = problem.operator().explicit(at / each, at % each)?;
         let own = matrix.derived("column_energies", || {
             Ok(Matrix::from_fn(matrix.columns(), 1, false, |column, _| {
                 let entries = matrix.column(column).iter();

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
+use crate::Result;
 use crate::method::Iteration;
 use crate::parameter::{Layer, Parameter};
 use crate::penalty::Penalty;
 use crate::problem::{Estimate, Operator, Problem};
 use crate::tensor::{Matrix, linalg};
-use crate::{Error, Result};
 
 /// λ. The iteration converges below 2.
 const RELAXATION: Parameter = Parameter::positive("relaxation", 1.5);
@@ -51,8 +51,7 @@ fn inverse_of(problem: &Problem) -> Result<Operator> {
     }
     let each = problem.system.matrices_per_sample;
     let own = |at| {
-        let matrix = problem.operator().matrix(at / each, at % each);
-        let matrix = matrix.ok_or_else(|| Error::failure("the operator has no explicit matrix"))?;
+        let matrix = problem.operator().explicit(at / each, at % each)?;
         let inverse = pseudo_inverse(matrix)?;
         Ok(Matrix::from_mat(&inverse.to_mat(), inverse.is_complex()))
     };

@@ -2,18 +2,12 @@
 
 use std::ops::Range;
 
+use crate::Result;
 use crate::method::Setup;
 use crate::method::unsuitable;
 use crate::problem::Problem;
 use crate::tensor::linalg::Mat;
 use crate::tensor::{Matrix, Signals};
-use crate::{Error, Result};
-
-/// The matrix that acts on one column of sample `t`.
-pub(crate) fn explicit(problem: &Problem, t: usize, column: usize) -> Result<&Matrix> {
-    let matrix = problem.operator.matrix(t, column);
-    matrix.ok_or_else(|| Error::failure("the operator has no explicit matrix"))
-}
 
 /// Fails unless all columns of a sample pass through one explicit matrix.
 pub(crate) fn require_one_matrix_per_sample(setup: &Setup) -> Result<()> {
@@ -42,7 +36,7 @@ impl<'a> Block<'a> {
         };
         let block = |first| {
             Ok(Self {
-                matrix: explicit(problem, t, first)?,
+                matrix: problem.operator().explicit(t, first)?,
                 measured: Mat::from_fn(y.rows(), width, |i, j| y.get(t, i, first + j)),
                 first,
             })

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use burn::tensor::Tensor;
-use num_complex::Complex64;
 
+use crate::Result;
 use crate::problem::{Operator, Problem};
 use crate::tensor::linalg::{self, Mat};
 use crate::tensor::{Matrix, sample_energy, tensor};
-use crate::{Error, Result};
 
 /// With S = U diag(√λ) Vᴴ, the problem Uᴴ Y = diag(√λ) Vᴴ X + white noise. It has R = min(L, N)
 /// rows; those beyond the rank of S are zero.
@@ -34,8 +33,7 @@ fn size(s: &Matrix) -> usize {
 
 /// Uᴴ, `[R, L]`.
 fn left(s: &Matrix) -> Result<Mat> {
-    let u = &s.spectrum()?.vectors;
-    Ok(Mat::from_fn(size(s), s.rows(), |i, j| if i < u.ncols() { u[(j, i)].conj() } else { Complex64::ZERO }))
+    Ok(s.spectrum()?.rotation(size(s)))
 }
 
 fn rotation(s: &Matrix) -> Result<Matrix> {
@@ -73,10 +71,7 @@ impl Basis {
             None => {
                 let (samples, each) = (problem.samples(), problem.system.matrices_per_sample);
                 let all = |compute: fn(&Matrix) -> Result<Matrix>| {
-                    let one = |at| match problem.operator().matrix(at / each, at % each) {
-                        Some(s) => compute(s),
-                        None => Err(Error::failure("the operator has no explicit matrix")),
-                    };
+                    let one = |at| compute(problem.operator().explicit(at / each, at % each)?);
                     (0..samples * each).map(one).collect::<Result<Vec<_>>>()
                 };
                 let matrices = all(rotated)?;
