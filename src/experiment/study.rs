@@ -1,6 +1,6 @@
 //! One setting of a config, checked and ready to run.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use serde_json::{Map, Value, json};
 
@@ -17,6 +17,7 @@ pub(crate) struct Study {
     pub scenario: Arc<dyn Scenario>,
     /// The `[scenario]` table with its defaults filled in.
     scenario_settings: Value,
+    digest: OnceLock<Option<String>>,
     /// With their initial parameters.
     pub solvers: Vec<Solver>,
 }
@@ -58,7 +59,7 @@ impl Study {
             Solver::new(&layout.entry(name)?, &workbench.registry, scenario.system(), &workbench.runtime)
         };
         let solvers = only.unwrap_or(&listed).iter().map(solver).collect::<Result<_>>()?;
-        let study = Self { layout, scenario, scenario_settings, solvers };
+        let study = Self { layout, scenario, scenario_settings, digest: OnceLock::new(), solvers };
         study.jobs()?;
         Ok(study)
     }
@@ -77,7 +78,7 @@ impl Study {
         );
         let scenario_settings =
             json!({ "kind": "file", "data": files, "split": scenario::FileScenario::TEST_ONLY });
-        Ok(Self { layout, scenario, scenario_settings, solvers: Vec::new() })
+        Ok(Self { layout, scenario, scenario_settings, digest: OnceLock::new(), solvers: Vec::new() })
     }
 
     pub fn seed(&self) -> u64 {
@@ -88,9 +89,16 @@ impl Study {
         self.layout.evaluate.samples
     }
 
+    /// Identifies the contents of the scenario's files. Finding it reads them all, so it is kept.
+    pub(super) fn digest(&self) -> Option<&str> {
+        self.digest.get_or_init(|| self.scenario.digest()).as_deref()
+    }
+
     /// How each solver is to be fitted.
     pub fn jobs(&self) -> Result<Vec<Job<'_>>> {
-        let job = |solver| Job::new(solver, &*self.scenario, &self.scenario_settings, self.layout.seed);
+        let job = |solver| {
+            Job::new(solver, &*self.scenario, &self.scenario_settings, self.digest(), self.layout.seed)
+        };
         self.solvers.iter().map(job).collect()
     }
 

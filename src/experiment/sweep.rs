@@ -121,7 +121,7 @@ impl Studies {
 
     /// Identifies all that decides the point's figures.
     fn fingerprint(&self) -> Result<String> {
-        let describe = |study: &Study| Ok::<_, Error>(json!([study.resolved()?, study.scenario.digest()]));
+        let describe = |study: &Study| Ok::<_, Error>(json!([study.resolved()?, study.digest()]));
         let version = json!([env!("CARGO_PKG_VERSION"), FORMAT_VERSION]);
         Ok(settings::fingerprint(&json!([describe(&self.testing)?, describe(self.training())?, version])))
     }

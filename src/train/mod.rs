@@ -37,11 +37,12 @@ pub(crate) struct Job<'a> {
 }
 
 impl<'a> Job<'a> {
-    /// `scenario_settings` is the resolved `[scenario]` table.
+    /// `scenario_settings` is the resolved `[scenario]` table, and `digest` identifies its files.
     pub fn new(
         solver: &'a Solver,
         scenario: &'a dyn Scenario,
         scenario_settings: &Value,
+        digest: Option<&str>,
         seed: u64,
     ) -> Result<Self> {
         let check = || {
@@ -64,7 +65,7 @@ impl<'a> Job<'a> {
         let settings = json!({
             "seed": seed,
             "scenario": scenario_settings,
-            "data": scenario.digest(),
+            "data": digest,
             "method": solver.options,
             "train": settings::tree(&recipe),
             "search": settings::tree(&search),
