@@ -6,10 +6,12 @@
 use std::sync::Arc;
 
 use burn::tensor::Device;
+use num_complex::Complex64;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use super::channels::{self, Measured};
+use super::dictionaries::Shape;
 use super::file::array_digest;
 use super::pilots::{self, Pilots};
 use super::random::{self, Random};
@@ -37,6 +39,27 @@ enum Noise {
     PerSample,
 }
 
+/// What the entries of an active row are. Each has unit mean power.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Channels {
+    Gaussian,
+    /// Real, and uniform between a half and one and a half times their mean.
+    Positive,
+    /// ±1.
+    Signs,
+}
+
+impl Channels {
+    fn draw(self, random: &mut Random, parts: usize) -> Complex64 {
+        match self {
+            Self::Gaussian => random::gaussian(random, parts),
+            Self::Positive => ((0.5 + random.random::<f64>()) * (12.0f64 / 13.0).sqrt()).into(),
+            Self::Signs => if random.random() { 1.0 } else { -1.0 }.into(),
+        }
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Settings {
@@ -60,6 +83,22 @@ pub(super) struct Settings {
     channel_split: [f64; 3],
     /// Signals that replace the generated X of the test split.
     test_signals: Option<String>,
+    // Left out when unset, so that stored settings which lack them still match.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    channels: Option<Channels>,
+    /// The least distance between the indices of two active rows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    separation: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field_of_view_deg: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    oversampling: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    subcarriers: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kernel: Option<Vec<f64>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ones_per_column: Option<usize>,
 }
 
 impl Default for Settings {
@@ -80,12 +119,46 @@ impl Default for Settings {
             channel_file: None,
             channel_split: [0.4, 0.1, 0.5],
             test_signals: None,
+            channels: None,
+            separation: None,
+            field_of_view_deg: None,
+            oversampling: None,
+            subcarriers: None,
+            kernel: None,
+            ones_per_column: None,
         }
     }
 }
 
 impl Settings {
+    /// The keys that shape the pilots. One that belongs to other pilots is refused.
+    fn shape(&self) -> Result<Shape<'_>> {
+        let Self { field_of_view_deg, oversampling, subcarriers, ones_per_column, .. } = *self;
+        let owners = [
+            ("field_of_view_deg", field_of_view_deg.is_some(), Pilots::Steering),
+            ("oversampling", oversampling.is_some(), Pilots::Fourier),
+            ("subcarriers", subcarriers.is_some(), Pilots::Fourier),
+            ("kernel", self.kernel.is_some(), Pilots::Convolution),
+            ("ones_per_column", ones_per_column.is_some(), Pilots::Sparse),
+        ];
+        for (key, given, owner) in owners {
+            ensure!(
+                !given || (owner == self.pilots && self.pilot_file.is_none()),
+                "scenario.{key} belongs to pilots = {}; set that, or drop the key",
+                settings::tree(&owner)
+            );
+        }
+        Ok(Shape {
+            field_of_view_deg,
+            oversampling,
+            subcarriers,
+            kernel: self.kernel.as_deref(),
+            ones_per_column,
+        })
+    }
+
     fn matrix(&self, parts: usize, seed: u64) -> Result<Matrix> {
+        let shape = self.shape()?;
         let matrix = if let Some(spec) = &self.pilot_file {
             let matrix = pilots::read(spec)?;
             ensure!(
@@ -102,7 +175,7 @@ impl Settings {
             // The pilots, their weight matrix, and the double-precision copies behind the latter.
             let bytes = length as f64 * (96.0 * devices as f64 + 64.0 * length as f64);
             io::check_memory(bytes, &format!("a scenario with pilot_length {length} and {devices} devices"))?;
-            self.pilots.draw(length, devices, parts, &mut random::stream(seed, "pilots", 0))?
+            self.pilots.shaped(shape, length, devices, parts, &mut random::stream(seed, "pilots", 0))?
         };
         match self.condition_number {
             Some(ratio) => pilots::with_condition_number(matrix, ratio),
@@ -136,6 +209,15 @@ impl ScenarioSettings for Settings {
         ensure!(
             self.active.is_none_or(|count| (1..=devices).contains(&count)),
             "scenario.active must lie between 1 and the number of devices, {devices}"
+        );
+        let separation = self.separation.unwrap_or(1);
+        ensure!(
+            separation >= 1 && self.active.is_none_or(|count| count <= devices.div_ceil(separation)),
+            "scenario.separation must be at least 1, and leave room for the active devices among {devices}"
+        );
+        ensure!(
+            self.channels.is_none() || self.channel_file.is_none(),
+            "scenario.channels and scenario.channel_file both say what the channels are; keep one"
         );
         let read_channels = |spec: &String| Measured::read(spec, dimensions, self.channel_split);
         let read_signals = |spec: &String| channels::read_signals(spec, dimensions);
@@ -186,10 +268,14 @@ impl Access {
         random: &mut Random,
     ) -> Result<Vec<usize>> {
         let Dimensions { devices, columns, parts, .. } = self.system.dimensions;
-        let rows = match self.settings.active {
+        let mut rows: Vec<usize> = match self.settings.active {
             Some(count) => random::subset(random, devices, count),
             None => (0..devices).filter(|_| random.random::<f64>() < activity).collect(),
         };
+        if let Some(separation) = self.settings.separation.filter(|&distance| distance > 1) {
+            rows = random::separated(random, devices, rows.len(), separation);
+        }
+        let channels = self.settings.channels.unwrap_or(Channels::Gaussian);
         for &row in &rows {
             let power = self.draw_power(random);
             if let Some(variances) = &mut truth.variances {
@@ -198,7 +284,7 @@ impl Access {
             let mut measured = self.channels.as_ref().map(|file| file.draw(split, random)).transpose()?;
             for column in 0..columns {
                 let entry = measured.as_mut().and_then(Iterator::next);
-                let entry = entry.unwrap_or_else(|| random::gaussian(random, parts));
+                let entry = entry.unwrap_or_else(|| channels.draw(random, parts));
                 truth.signal.set(t, row, column, entry * power.sqrt());
             }
         }

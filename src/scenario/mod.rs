@@ -4,6 +4,7 @@ mod access;
 mod arrays;
 mod channels;
 pub(crate) mod correlated;
+mod dictionaries;
 pub(crate) mod discrete;
 mod file;
 pub(crate) mod noma;

@@ -6,6 +6,7 @@ use num_complex::Complex64;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
+use super::dictionaries::{self, Shape};
 use super::random::{self, Random};
 use crate::error::ensure;
 use crate::io::{self, Array};
@@ -20,15 +21,42 @@ pub(crate) enum Pilots {
     Gaussian,
     Binary,
     Qpsk,
+    Steering,
+    Fourier,
+    Convolution,
+    PartialDct,
+    Sparse,
 }
 
 impl Pilots {
     /// A `[length, devices]` matrix. `parts` is 1 for a real system, which rules out complex pilots.
     pub fn draw(self, length: usize, devices: usize, parts: usize, random: &mut Random) -> Result<Matrix> {
+        self.shaped(Shape::default(), length, devices, parts, random)
+    }
+
+    /// [`draw`](Self::draw), with the keys that shape a structured matrix.
+    pub(super) fn shaped(
+        self,
+        shape: Shape,
+        length: usize,
+        devices: usize,
+        parts: usize,
+        random: &mut Random,
+    ) -> Result<Matrix> {
         ensure!(
-            parts == 2 || matches!(self, Self::Gaussian | Self::Binary),
-            "Zadoff-Chu and QPSK pilots are complex; with field = \"real\" choose \"gaussian\" or \"binary\""
+            parts == 2 || !matches!(self, Self::ZadoffChu | Self::Qpsk | Self::Steering | Self::Fourier),
+            "Zadoff-Chu, QPSK, steering and Fourier pilots are complex; with field = \"real\" choose \"gaussian\", \
+             \"binary\", \"convolution\", \"partial-dct\" or \"sparse\""
         );
+        let unit = |matrix: Matrix| {
+            let empty = (0..devices).find(|&j| matrix.column(j).iter().all(|v| v.norm() < 1e-6));
+            ensure!(
+                empty.is_none(),
+                "no row of the matrix sees device {}; raise pilot_length",
+                empty.unwrap_or(0)
+            );
+            Ok(normalised(&matrix))
+        };
         let gain = (length as f64).sqrt().recip();
         let sign = |random: &mut Random| if random.random() { gain } else { -gain };
         Ok(match self {
@@ -40,6 +68,11 @@ impl Pilots {
             Self::Gaussian => normalised(&Matrix::from_fn(length, devices, parts == 2, |_, _| {
                 random::gaussian(random, parts)
             })),
+            Self::Steering => unit(shape.steering(length, devices)?)?,
+            Self::Fourier => unit(shape.fourier(length, devices, random)?)?,
+            Self::Convolution => unit(shape.convolution(length, devices)?)?,
+            Self::PartialDct => unit(dictionaries::partial_dct(length, devices, random)?)?,
+            Self::Sparse => unit(shape.sparse(length, devices, random)?)?,
         })
     }
 }
@@ -151,7 +184,9 @@ mod tests {
 
     #[test]
     fn every_family_has_unit_columns() {
-        for pilots in [Pilots::ZadoffChu, Pilots::Gaussian, Pilots::Binary, Pilots::Qpsk] {
+        use Pilots::*;
+        for pilots in [ZadoffChu, Gaussian, Binary, Qpsk, Steering, Fourier, Convolution, PartialDct, Sparse]
+        {
             let norms = column_norms(&draw(pilots, 12, 31).to_array().unwrap()).unwrap();
             assert!(norms.iter().all(|norm| (norm - 1.0).abs() < 1e-6), "{pilots:?}");
         }

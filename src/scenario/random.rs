@@ -61,3 +61,10 @@ pub(crate) fn subset(random: &mut Random, size: usize, count: usize) -> Vec<usiz
     indices.sort_unstable();
     indices
 }
+
+/// Like [`subset`], with neighbours at least `distance` apart. If `count` do not fit, as many as do.
+pub(crate) fn separated(random: &mut Random, size: usize, count: usize, distance: usize) -> Vec<usize> {
+    let (count, gap) = (count.min(size.div_ceil(distance)), distance - 1);
+    let packed = subset(random, size - count.saturating_sub(1) * gap, count);
+    packed.into_iter().enumerate().map(|(rank, index)| index + rank * gap).collect()
+}
