@@ -41,7 +41,7 @@ fn main() -> Result<()> {
     rayon::ThreadPoolBuilder::new().num_threads(1).build_global().expect("no pool exists yet");
     let fused = Workbench::new();
     let plain = Workbench::new().with_runtime(Runtime::default().without_fusion());
-    let model = Model::load("models/alpgm-mm.safetensors")?;
+    let model = fused.train(&Config::load("reference")?, "alpgm-mm")?;
 
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {

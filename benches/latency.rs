@@ -4,11 +4,12 @@
 
 use std::time::Instant;
 
-use proxfold::{Complex32, Model, Result, Values, Workbench};
+use proxfold::{Complex32, Config, Result, Values, Workbench};
 
 fn main() -> Result<()> {
     rayon::ThreadPoolBuilder::new().num_threads(1).build_global().expect("no pool exists yet");
-    let (workbench, model) = (Workbench::new(), Model::load("models/alpgm-mm.safetensors")?);
+    let workbench = Workbench::new();
+    let model = workbench.train(&Config::load("reference")?, "alpgm-mm")?;
     let arrays = workbench.generate(&model.config(), 2048)?;
     let Some(Values::C32(measurements)) =
         arrays.iter().find(|(name, _)| *name == "Y").map(|(_, y)| y.values())

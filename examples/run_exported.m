@@ -12,6 +12,7 @@ for t = 1:T
     y = double(Y(:, :, t));
     x = zeros(N, M);
     previous = x;
+    shrunk = x;
     for k = 1:model.layers
         if ndims(model.B) == 3
             B = double(reshape(model.B(k, :, :), N, L));
@@ -19,20 +20,36 @@ for t = 1:T
             B = double(model.B);
         end
         if isfield(model, 'leverage')  % LPGM-AT: the coefficients follow the state.
+            gamma = 1;
             update = B * (y - S * x);
-            groups = nnz(group_norms(x, apart));
+            groups = nnz(group_norms(shrunk, apart));
             theta = model.c_threshold(k) * sum(model.leverage(:)' * group_norms(update, apart));
             kappa = min(2 * (groups > 0) / (model.c_concavity(k) * max(groups, 1)), model.kappa_cap);
-            v = x + model.c_momentum(k) * groups * (x - previous) + update;
+            beta = model.c_momentum(k) * groups;
+            if isfield(model, 'beta_cap')
+                beta = min(beta, model.beta_cap);
+            end
+            v = x + beta * (x - previous) + update;
         else
+            gamma = model.gamma(k);
             theta = model.theta(k);
             kappa = model.kappa(k);
             ahead = x + model.beta(k) * (x - previous);
-            v = ahead + model.gamma(k) * B * (y - S * (x + model.nesterov * (ahead - x)));
+            update = B * (y - S * (x + model.nesterov * (ahead - x)));
+            v = ahead + gamma * update;
         end
-        factor = min(max((1 - theta ./ max(group_norms(v, apart), 1e-30)) / (1 - kappa), 0), 1);
+        factor = min(max((1 - theta ./ max(group_norms(v, apart), 1e-300)) / (1 - kappa), 0), 1);
         previous = x;
-        x = factor(:, 1) .* real(v) + 1i * factor(:, end) .* imag(v);
+        shrunk = factor(:, 1) .* real(v) + 1i * factor(:, end) .* imag(v);
+        x = shrunk;
+        if isfield(model, 'reach')  % The guard shortens a move on which the step is too long.
+            move = shrunk - previous;
+            image = B * (S * move);
+            energy = norm(move, 'fro') ^ 2 + 1e-10 * norm(previous, 'fro') ^ 2 + 1e-15 * model.scale ^ 2;
+            allowed = 2 * model.reach(k) * max(energy / gamma, real(move(:)' * update(:)));
+            excess = real(move(:)' * image(:)) / allowed;
+            x = shrunk - (1 - 1 / max(excess, 1)) * move;
+        end
     end
     X(:, :, t) = x ./ model.column_norms(:);
 end

@@ -16,8 +16,9 @@ torch.set_num_threads(1)
 Peer = Callable[[Arrays, dense.Compiler], dense.Network]
 
 # Enough training to give large networks the supports that they would really have.
-SHORT = "--set train.steps=8 --set train.batch=4 --set train.validation=8 --set train.rates=[0.1]"
-LONGER = "--set train.steps=15 --set train.batch=4 --set train.validation=24 --set train.rates=[0.05,0.02]"
+SHORT = "--set train.polish=0 --set train.steps=8 --set train.batch=4 --set train.validation=8 --set train.rates=[0.1]"
+LONGER = f"{SHORT} --set train.steps=15 --set train.validation=24 --set train.rates=[0.05,0.02]"
+NO_RIDGE = "--set method.alpgm-mm.ridge=0"
 
 
 def scenario(**keys: object) -> str:
@@ -151,9 +152,9 @@ CASES: dict[str, Callable[[Bench], None]] = {
     "reference": lambda bench: inference(bench, "alpgm-mm", "reference", 2048),
     "training": training,
     "real": real,
-    "wide": lambda bench: inference(bench, "alpgm-mm", f"reference {WIDE}", 16, LONGER),
+    "wide": lambda bench: inference(bench, "alpgm-mm", f"reference {WIDE}", 16, f"{LONGER} {NO_RIDGE}"),
     "large": lambda bench: inference(
-        bench, "alpgm-mm", f"reference {scenario(devices=2500, pilot_length=1250)}", 16, SHORT
+        bench, "alpgm-mm", f"reference {scenario(devices=2500, pilot_length=1250)}", 16, f"{SHORT} {NO_RIDGE}"
     ),
     "alista-gs": lambda bench: inference(bench, "alista-gs", "reference", 1024),
     "lvamp": lambda bench: inference(bench, "lvamp", "reference", 512, SHORT, message.Lvamp),

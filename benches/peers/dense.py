@@ -4,7 +4,7 @@ Signals are real tensors [T, M, P, rows], so each product with a complex matrix 
 product, which is faster than PyTorch's complex kernels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -54,29 +54,36 @@ def shrink(v: Tensor, theta: Tensor, kappa: Tensor) -> Tensor:
     return v * ((1 - theta * row_energy(v).clamp_min(1e-24).rsqrt()) / (1 - kappa)).clamp(0, 1)
 
 
-def first_layer(y: Tensor, b: Tensor, row: Tensor) -> Tensor:
-    return shrink(row[0] * multiply(y, b), row[1], row[2])
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((1, 2, 3), keepdim=True)
 
 
-def later_layer(y: Tensor, x: Tensor, previous: Tensor, s: Tensor, b: Tensor, row: Tensor) -> Tensor:
-    ahead = torch.lerp(x, previous, -row[3])
-    return shrink(torch.addcmul(ahead, multiply(residual(y, x, s), b), row[0]), row[1], row[2])
+def guarded_layer(
+    y: Tensor, x: Tensor, previous: Tensor, u: Tensor, s: Tensor, b: Tensor, row: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Takes X and U = B (Y - S X) to their next values."""
+    ahead = shrink(torch.addcmul(torch.lerp(x, previous, -row[3]), u, row[0]), row[1], row[2])
+    move, image = ahead - x, u - multiply(residual(y, ahead, s), b)
+    length = inner(move, move) + 1e-10 * inner(x, x).detach() + 1e-15
+    allowed = 2 * row[4] * torch.maximum(length / row[0], inner(move, u))
+    share = (inner(move, image) / allowed).clamp_min(1).reciprocal()
+    return torch.addcmul(ahead, move, share - 1), torch.addcmul(u, image, -share)
 
 
 class Proximal:
-    """Rows of `table` are gamma, theta, kappa and beta."""
+    """Rows of `table` are gamma, theta, kappa, beta and the guard's reach."""
 
     def __init__(self, model: Arrays, compiler: Compiler) -> None:
         self.s, self.b = real_form(model["S"]), real_form(model["B"])
-        self.table = torch.tensor(np.stack([model[name] for name in ("gamma", "theta", "kappa", "beta")], 1)).float()
-        self.first, self.later = compiler(first_layer), compiler(later_layer)
+        columns = [model[name] for name in ("gamma", "theta", "kappa", "beta", "reach")]
+        self.table = torch.tensor(np.stack(columns, 1)).float()
+        self.layer = compiler(guarded_layer)
 
-    def __call__(self, y: Tensor, table: Tensor | None = None) -> Tensor:
-        rows = (self.table if table is None else table).unbind()
-        x: Tensor = self.first(y, self.b, rows[0])
-        previous = torch.zeros_like(x)
-        for row in rows[1:]:
-            x, previous = self.later(y, x, previous, self.s, self.b, row), x
+    def __call__(self, y: Tensor, rows: Iterable[Tensor] | None = None) -> Tensor:
+        u = multiply(y, self.b)
+        x = previous = torch.zeros_like(u)
+        for row in self.table if rows is None else rows:
+            (x, u), previous = self.layer(y, x, previous, u, self.s, self.b, row), x
         return x
 
 

@@ -18,22 +18,17 @@ def draw(network: Proximal, samples: int) -> Batch:
 
 
 def natural(raw: Tensor) -> Tensor:
-    return torch.cat([raw[:, :2].exp(), raw[:, 2:3].sigmoid().clamp_max(0.999), raw[:, 3:]], 1)
+    return torch.cat([raw[:, :2].exp(), raw[:, 2:3].sigmoid().clamp_max(0.999), raw[:, 3:4], raw[:, 4:].sigmoid()], 1)
 
 
 def first_raw() -> Tensor:
-    return torch.tensor([[0.0, math.log(0.4 * math.sqrt(ANTENNAS)), math.log(0.3 / 0.7), 0.0]])
+    return torch.tensor([[0.0, math.log(0.4 * math.sqrt(ANTENNAS)), math.log(0.3 / 0.7), 0.0, math.log(0.8 / 0.2)]])
 
 
 def step(network: Proximal, frozen: Tensor, live: Tensor, optimiser: torch.optim.Adam, batch: Batch) -> None:
     y, x = batch
-    estimate, previous = None, torch.zeros_like(x)
     # Frozen rows stay constants, so autograd skips their layers.
-    for row in (*natural(frozen).unbind(), *natural(live).unbind()):
-        if estimate is None:
-            estimate = network.first(y, network.b, row)
-        else:
-            estimate, previous = network.later(y, estimate, previous, network.s, network.b, row), estimate
+    estimate = network(y, (*natural(frozen).unbind(), *natural(live).unbind()))
     optimiser.zero_grad()
     torch.autograd.backward((estimate - x).square().sum().log())
     optimiser.step()
@@ -55,7 +50,7 @@ def train(network: Proximal, layers: int = LAYERS, steps: int = STEPS) -> Tensor
     best = error_db(network, raw, validation)
     for depth in range(layers):
         if depth > 0:
-            starts = [torch.cat([raw, raw[-1:] + torch.tensor([0, shift, 0, 0])]) for shift in (0, math.log(0.75))]
+            starts = [torch.cat([raw, raw[-1:] + torch.tensor([0, shift, 0, 0, 0])]) for shift in (0, math.log(0.75))]
             copied, decayed = (error_db(network, start, validation) for start in starts)
             raw, best = (starts[1], decayed) if decayed < copied - 0.001 else (starts[0], copied)
         for phase, rate in enumerate(RATES):

@@ -79,6 +79,7 @@ fn model(path: &Path, context: &Context) -> Result<()> {
         model.dimensions()
     )];
     flatten("", &model.settings, &mut lines);
+    lines.extend(model.record.chosen().iter().map(|(key, value)| format!("  chosen {key} = {value}")));
 
     // A checkpoint is not yet as deep as its method, and a user's own method may be unknown here.
     let solver = context.workbench.solver_of(&model).ok();

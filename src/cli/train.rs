@@ -1,15 +1,13 @@
 //! `proxfold train`.
 
 use std::path::{Path, PathBuf};
-use std::time::Instant;
 
 use serde_json::json;
 
 use super::{Context, check_distinct, data_paths};
 use crate::error::ensure;
-use crate::experiment::Config;
+use crate::experiment::{Config, Trained};
 use crate::io::{self, DataFiles};
-use crate::model::Model;
 use crate::train::Checkpoint;
 use crate::{Result, report};
 
@@ -76,9 +74,8 @@ impl Arguments {
         io::check_writable(&self.out)?;
 
         let checkpoint = Checkpoint { path, resume: self.resume };
-        let start = Instant::now();
-        let model = context.workbench.train_with(&config, &self.method, Some(&checkpoint))?;
-        let seconds = start.elapsed().as_secs_f64();
+        let trained = context.workbench.train_with(&config, &self.method, &checkpoint)?;
+        let model = &trained.model;
         model.save(&self.out)?;
         checkpoint.discard();
         if let Some(grid) = &model.record.grid {
@@ -94,30 +91,50 @@ impl Arguments {
                 folder.join(stem).display()
             ));
         }
-        self.summarise(&model, seconds, context)
+        self.summarise(&trained, context)
     }
 
-    fn summarise(&self, model: &Model, seconds: f64, context: &Context) -> Result<()> {
-        let record = &model.record;
-        let trained = record
-            .validations
-            .iter()
-            .filter(|v| v.layers == model.layers())
-            .map(|v| v.nmse_db)
-            .reduce(f64::min);
-        let tuned = record
-            .grid
-            .as_ref()
-            .and_then(|grid| Some((grid.objective.as_str(), grid.points[grid.chosen].score_db?)));
-        let score = trained.map(|db| ("NMSE", db)).or(tuned);
-        let validation = score.map_or(String::new(), |(name, db)| format!(", validation {name} {db:.2} dB"));
-        let (method, layers, path) = (model.method(), model.layers(), self.out.display());
+    fn summarise(&self, Trained { model, seconds, verdict }: &Trained, context: &Context) -> Result<()> {
+        let (method, layers, path, record) =
+            (model.method(), model.layers(), self.out.display(), &model.record);
+        let chosen = record.choices.iter().filter(|choice| !choice.trials.is_empty());
+        let chosen: String = chosen.map(|choice| format!(", {} {}", choice.key, choice.value)).collect();
+        let mut text = format!(
+            "{method} for {}: {layers} layers in {}{chosen}; wrote {path}",
+            model.dimensions(),
+            report::duration(*seconds)
+        );
+        if let Some(verdict) = verdict {
+            let default = format!("{}, which needs no training", verdict.default_solver);
+            let rows = [
+                (method, Some(verdict.model_db)),
+                (&default, verdict.default_solver_db),
+                ("oracle-mmse, told the true support", verdict.oracle_db),
+            ];
+            text += &format!("\nvalidation {} on {} samples:", verdict.metric, verdict.samples);
+            text.extend(
+                rows.iter().filter_map(|(name, score)| Some(format!("\n  {:>7.2} dB  {name}", (*score)?))),
+            );
+            if let Some(gap) =
+                verdict.default_solver_db.map(|score| verdict.model_db - score).filter(|&gap| gap > BEHIND_DB)
+            {
+                context.workbench.progress.warn(format_args!(
+                    "{method} is {gap:.1} dB behind `{}`, the default of `proxfold solve`; more layers or \
+                     --set method.{}.refit=true may close the gap",
+                    verdict.default_solver, self.method
+                ));
+            }
+        }
         context.print(
-            format_args!("{method} for {}: {layers} layers in {}{validation}; wrote {path}", model.dimensions(), report::duration(seconds)),
+            text,
             &json!({
-                "method": method, "layers": layers, "seconds": seconds, "validation_db": score.map(|(_, db)| db),
-                "rollbacks": record.rollbacks, "model": path.to_string(),
+                "method": method, "layers": layers, "seconds": seconds,
+                "validation_db": verdict.as_ref().map(|verdict| verdict.model_db), "verdict": verdict,
+                "chosen": record.choices, "rollbacks": record.rollbacks, "model": path.to_string(),
             }),
         )
     }
 }
+
+/// A model this far behind the default solver draws a warning.
+const BEHIND_DB: f64 = 6.0;

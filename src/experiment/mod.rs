@@ -10,6 +10,7 @@ mod store;
 mod study;
 mod sweep;
 pub(crate) mod track;
+mod verdict;
 mod workbench;
 
 pub use config::Config;
@@ -21,4 +22,6 @@ pub(crate) use shard::Shard;
 pub use solve::Solved;
 pub(crate) use solve::Source;
 pub(crate) use study::Study;
+pub(crate) use verdict::Verdict;
+pub(crate) use workbench::Trained;
 pub use workbench::Workbench;

@@ -10,6 +10,7 @@ use crate::kernel::unrolled::{Coefficients, Plan, Workspace};
 use crate::method::proximal::ProximalGradient;
 use crate::model::Model;
 use crate::problem::Dimensions;
+use crate::problem::divergence::Energies;
 use crate::{Error, Result};
 
 /// A proximal-gradient model for a real-time loop. It runs the fused kernel directly on the
@@ -77,6 +78,7 @@ impl Workbench {
 impl Receiver {
     /// Solves a complex sample. `measurements` is Y, `[L, M]`, and `estimate` receives X̂, `[N, M]`,
     /// both row by row and in the units of the model's training data. Returns which devices are active.
+    /// If the model diverges on the sample, `estimate` is zero and the error says so.
     pub fn solve(&mut self, measurements: &[Complex32], estimate: &mut [Complex32]) -> Result<&[bool]> {
         self.run(measurements, estimate, |value| [value.re, value.im], |[re, im]| Complex32::new(re, im))
     }
@@ -107,13 +109,14 @@ impl Receiver {
             }
         }
         ensure!(finite, "the measurements hold a NaN or an infinity");
-        self.plan.solve(
+        let residual = self.plan.solve(
             &mut self.workspace,
             &self.layers,
             self.tolerance,
             &self.measurements,
             &mut self.signal,
         );
+        let mut total = 0.0;
         for (row, values) in estimate.chunks_exact_mut(columns).enumerate() {
             let mut energy = 0.0;
             for (column, value) in values.iter_mut().enumerate() {
@@ -123,9 +126,14 @@ impl Receiver {
                 *value = join(parts.map(|part| part * self.row_gains[row]));
             }
             self.active[row] = energy > self.detection_threshold.powi(2);
-            finite &= energy.is_finite();
+            total += f64::from(energy);
         }
-        if finite { Ok(&self.active) } else { Err(Error::diverged("the model diverged on this sample")) }
+        let measured = crate::kernel::unrolled::energy(&self.measurements).into();
+        if (Energies { estimate: total, residual: residual.into(), measured, blind: measured }).diverged() {
+            estimate.fill(join([0.0; PARTS]));
+            return Err(Error::diverged("the model diverged on this sample"));
+        }
+        Ok(&self.active)
     }
 }
 

@@ -94,7 +94,8 @@ pub(crate) struct Outcome {
     pub iterations: f64,
     /// The first is the headline figure.
     pub scores: Vec<Score>,
-    /// Samples on which the method diverged; they count as all-zero estimates.
+    /// Samples on which the method diverged; each counts as missing every device, with an error of
+    /// four times its energy.
     pub diverged: usize,
     pub seconds_per_sample: Option<f64>,
     pub fit_seconds: Option<f64>,

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use super::evaluate::{self, Contender};
 use super::results::FORMAT_VERSION;
 use super::store::Store;
-use super::{Config, Point, Results, Study};
+use super::verdict::Judged;
+use super::{Config, Point, Results, Study, Verdict};
 use crate::error::{contain, ensure};
 use crate::method::{Method, Registry};
 use crate::model::Model;
@@ -35,6 +36,13 @@ pub struct Workbench {
     pub(crate) registry: Registry,
     pub(crate) runtime: Runtime,
     pub(crate) progress: Progress,
+}
+
+/// What `train` ends with.
+pub(crate) struct Trained {
+    pub model: Model,
+    pub seconds: f64,
+    pub verdict: Option<Verdict>,
 }
 
 impl Workbench {
@@ -65,16 +73,26 @@ impl Workbench {
 
     /// Fits one method to the config's scenario: by training if it has a trainable form, and
     /// otherwise by grid search. The key `fit` of the method's table overrides that choice.
+    ///
+    /// It is an error if the result is no better than an estimate of zeros on the validation samples.
     pub fn train(&self, config: &Config, method: &str) -> Result<Model> {
-        self.train_with(config, method, None)
+        let study = self.study_for_training(config, method)?;
+        let model = study.jobs()?[0].run(&self.runtime, None, self.progress)?;
+        Judged::new(self, &study, &model)?;
+        Ok(model)
     }
 
-    pub(crate) fn train_with(
-        &self,
-        config: &Config,
-        name: &str,
-        checkpoint: Option<&Checkpoint>,
-    ) -> Result<Model> {
+    /// [`train`](Self::train) with a checkpoint, and with a verdict where there are validation samples.
+    pub(crate) fn train_with(&self, config: &Config, name: &str, checkpoint: &Checkpoint) -> Result<Trained> {
+        let start = std::time::Instant::now();
+        let study = self.study_for_training(config, name)?;
+        let model = study.jobs()?[0].run(&self.runtime, Some(checkpoint), self.progress)?;
+        let seconds = start.elapsed().as_secs_f64();
+        let judged = Judged::new(self, &study, &model).inspect_err(|_| checkpoint.discard())?;
+        Ok(Trained { verdict: judged.map(|judged| judged.verdict()), model, seconds })
+    }
+
+    fn study_for_training(&self, config: &Config, name: &str) -> Result<Study> {
         let entry = config
             .layout()
             .and_then(|layout| layout.entry(name))
@@ -88,8 +106,7 @@ impl Workbench {
         if method.is_trainable() && entry.table.get("fit").is_none() {
             config = config.set(&format!("method.{name}.fit"), "train");
         }
-        let study = Study::new(self, &config, Some(&[name]))?;
-        study.jobs()?[0].run(&self.runtime, checkpoint, self.progress)
+        Study::new(self, &config, Some(&[name]))
     }
 
     /// Fits the config's methods and scores them on the same test samples. Models are kept in

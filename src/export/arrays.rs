@@ -6,11 +6,12 @@ use super::proximal::Network;
 use crate::Result;
 use crate::io::Array;
 use crate::method::Solver;
-use crate::method::proximal::CONCAVITY_CAP;
+use crate::method::proximal::{CONCAVITY_CAP, ProximalGradient};
 use crate::model::Model;
 use crate::tensor::Matrix;
 
-const EXPORT_VERSION: f64 = 1.0;
+/// Version 2 adds `reach`, which a program must apply where it is present.
+const EXPORT_VERSION: f64 = 2.0;
 
 fn vector(values: impl Iterator<Item = f64>) -> Result<Array> {
     let values: Vec<f64> = values.collect();
@@ -43,6 +44,9 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     for (name, values) in solver.values(units.scale) {
         add(&name, vector(values.into_iter())?);
     }
+    for (key, value) in model.record.chosen() {
+        add(&key, Array::scalar(value));
+    }
     for (slot, (name, _)) in solver.learned_matrices().iter().enumerate() {
         let matrices = solver.network.learned(slot);
         add(name, Matrix::stack(&matrices.iter().collect::<Vec<_>>(), &[matrices.len()], |_| 1.0)?);
@@ -51,12 +55,14 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     let network = Network::of(model, solver)?;
     let fixed = match (&network, &solver.derived_matrices()[..]) {
         _ if !solver.network.matrices.is_empty() => Vec::new(),
-        (Some(network), _) => vec![("B", network.weights[0].clone())],
-        (None, [("analytic" | "symmetric", weights)]) => vec![("B", weights.clone())],
+        (Some(network), _) => vec![("B".into(), network.weights[0].clone())],
+        (None, [(_, weights)]) if solver.iteration::<ProximalGradient>().is_some() => {
+            vec![("B".into(), weights.clone())]
+        }
         (None, derived) => derived.to_vec(),
     };
     for (name, matrix) in fixed {
-        add(name, matrix.to_array()?);
+        add(&name, matrix.to_array()?);
     }
     if let Some(network) = network {
         add("parts_apart", Array::scalar(network.parts_apart.into()));
@@ -64,9 +70,11 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
         if let Some(leverage) = network.leverage {
             add("leverage", vector(leverage.into_iter().map(f64::from))?);
             add("kappa_cap", Array::scalar(CONCAVITY_CAP.into()));
+            add("beta_cap", Array::scalar(network.momentum_cap.into()));
         } else {
             for (at, name) in ["gamma", "theta", "kappa", "beta"].into_iter().enumerate() {
-                add(name, vector(network.layers.iter().map(|layer| layer[at].into()))?);
+                let unit = if name == "theta" { units.scale } else { 1.0 };
+                add(name, vector(network.layers.iter().map(|layer| unit * f64::from(layer[at])))?);
             }
         }
     }

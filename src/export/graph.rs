@@ -69,6 +69,13 @@ impl Graph {
         self.node(op, &[input], Some(("axes", axes.to_vec())))
     }
 
+    /// A sum that keeps its axes. Unlike the other reductions, it takes them as an input.
+    pub fn sum(&mut self, input: &Name, axes: &[i64]) -> Name {
+        let name = format!("axes{}", self.integers.len());
+        self.integers.push((name.clone(), axes.to_vec()));
+        self.op("ReduceSum", &[input, &name])
+    }
+
     pub fn transpose(&mut self, input: &Name, order: &[i64]) -> Name {
         self.node("Transpose", &[input], Some(("perm", order.to_vec())))
     }

@@ -15,12 +15,15 @@ pub(super) struct Network {
     pub sensing: Arc<Matrix>,
     /// B: one for all layers, or one for each.
     pub weights: Vec<Arc<Matrix>>,
-    /// γ, θ, κ and β, with θ in the units of Y; under the adaptive rule 1, cθ, cη and cβ.
+    /// With θ in normalised units.
     pub layers: Vec<Coefficients>,
     /// diag(S†S), under the adaptive rule.
     pub leverage: Option<Vec<f32>>,
     pub parts_apart: bool,
     pub nesterov: bool,
+    pub guarded: bool,
+    /// The most that the adaptive rule's β can be.
+    pub momentum_cap: f32,
 }
 
 impl Network {
@@ -31,25 +34,24 @@ impl Network {
         let (Some(iteration), Some(sensing)) = (iteration, &model.system.matrix) else {
             return Ok(None);
         };
-        let (Some(mut layers), Some((grouping, _))) =
+        let (Some(layers), Some((grouping, _))) =
             (iteration.host_table(solver, sensing)?, iteration.shrinkage())
         else {
             return Ok(None);
         };
         let design = iteration.design;
         let adaptive = design.rule == Rule::Adaptive;
-        if !adaptive {
-            layers.iter_mut().for_each(|[_, threshold, ..]| *threshold *= model.system.units.scale as f32);
-        }
         Ok(Some(Self {
             weights: match design.weights {
                 Weights::Learned => solver.network.learned(0).into_iter().map(Arc::new).collect(),
-                fixed => vec![fixed.of(sensing)?],
+                _ => vec![iteration.fixed_weights(sensing)?],
             },
             sensing: sensing.clone(),
             layers,
             leverage: adaptive.then(|| iteration.leverage.clone()),
             parts_apart: grouping == Grouping::Part,
+            guarded: iteration.guarded,
+            momentum_cap: iteration.momentum_cap(),
             nesterov: design.momentum == Momentum::Nesterov,
         }))
     }

@@ -11,7 +11,7 @@ pub(super) const PANEL: usize = 4 * LINE;
 
 /// Laid out `[panel][column][plane][PANEL]`, with one plane if real and two (real, imaginary) if
 /// complex. Rows past the last are zero.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Panels {
     pub rows: usize,
     pub columns: usize,
@@ -26,7 +26,7 @@ pub(super) fn stride(rows: usize) -> usize {
 }
 
 impl Panels {
-    fn zeros(rows: usize, columns: usize, planes: usize) -> Self {
+    pub fn zeros(rows: usize, columns: usize, planes: usize) -> Self {
         Self {
             rows,
             columns,
@@ -53,6 +53,38 @@ impl Panels {
 
     pub fn panel_len(&self) -> usize {
         self.columns * self.planes * PANEL
+    }
+
+    /// Where an entry's real part is.
+    fn place(&self, row: usize, column: usize) -> usize {
+        row / PANEL * self.panel_len() + column * self.planes * PANEL + row % PANEL
+    }
+
+    pub fn largest_off_diagonal(&self) -> f32 {
+        let entries =
+            (0..self.columns).flat_map(|j| (0..self.rows).filter(move |&i| i != j).map(move |i| (i, j)));
+        let energy = |at: usize| (0..self.planes).map(|plane| self.values[at + plane * PANEL].powi(2)).sum();
+        entries.map(|(i, j)| energy(self.place(i, j))).fold(0.0, f32::max).sqrt()
+    }
+
+    /// Becomes the part of a square matrix on the given rows and the same columns, for which it must
+    /// have been made large enough.
+    pub fn select(&mut self, whole: &Self, rows: &[u32]) {
+        (self.rows, self.columns) = (rows.len(), rows.len());
+        let (planes, source) = (self.planes, &*whole.values);
+        let mut pieces = self.values.chunks_exact_mut(PANEL);
+        for panel in rows.chunks(PANEL) {
+            let mut starts = [0; PANEL];
+            starts.iter_mut().zip(panel).for_each(|(start, &row)| *start = whole.place(row as usize, 0));
+            let lines = rows
+                .iter()
+                .flat_map(|&column| (0..planes).map(move |plane| column as usize * planes + plane));
+            for (line, piece) in lines.zip(&mut pieces) {
+                piece.fill(0.0);
+                let entries = piece.iter_mut().zip(&starts[..panel.len()]);
+                entries.for_each(|(value, start)| *value = source[start + line * PANEL]);
+            }
+        }
     }
 
     /// This matrix times `right`, which is real or complex as this one is.

@@ -53,6 +53,37 @@ impl Factors {
         self.indices.len()
     }
 
+    /// Adds the negatives of these rows, each given by its index and its lines.
+    pub fn extend_negated<'a>(&mut self, rows: impl Iterator<Item = (u32, &'a [f32])>) {
+        let width = self.width();
+        let free = self.values[self.indices.len() * width..].chunks_exact_mut(width);
+        for ((index, row), slots) in rows.zip(free) {
+            self.indices.push(index);
+            if self.planes == 1 {
+                slots.iter_mut().zip(row).for_each(|(slot, value)| *slot = -value);
+            } else {
+                let pairs = slots.as_chunks_mut::<3>().0.iter_mut().zip(row.as_chunks::<2>().0);
+                pairs.for_each(|(slots, &[re, im])| *slots = [-re, -im, -re - im]);
+            }
+        }
+    }
+
+    /// Fills an empty list with the negatives of the first `rows` rows of a `[line][stride]` buffer.
+    pub fn set_negated_lines(&mut self, lines: &[f32], stride: usize, rows: usize) {
+        let width = self.width();
+        self.indices.extend(0..rows as u32);
+        for (column, lines) in lines.chunks_exact(self.planes * stride).take(self.columns).enumerate() {
+            let slots = self.values.chunks_exact_mut(width).take(rows);
+            if self.planes == 1 {
+                slots.zip(lines).for_each(|(slots, value)| slots[column] = -value);
+            } else {
+                for ((slots, re), im) in slots.zip(lines).zip(&lines[stride..]) {
+                    slots[3 * column..3 * column + 3].copy_from_slice(&[-re, -im, -re - im]);
+                }
+            }
+        }
+    }
+
     /// Adds row `index`, whose value on each line is `value(line)`.
     #[inline(always)]
     pub fn push(&mut self, index: usize, value: impl Fn(usize) -> f32) {
@@ -71,7 +102,8 @@ impl Factors {
 }
 
 impl Panels {
-    /// `out` = `base` + this matrix times `factors`. Both are `[line][stride(rows)]`.
+    /// `out` = `base` + this matrix times `factors`. Both are `[line][stride(rows)]`. Past the vector that
+    /// holds the last row, `out` may stay as it was.
     pub(super) fn product(
         &self,
         set: InstructionSet,
@@ -79,15 +111,25 @@ impl Panels {
         base: Option<&[f32]>,
         out: &mut [f32],
     ) {
+        if base.is_none() {
+            out[..factors.columns * self.planes * stride(self.rows)].fill(0.0);
+        }
+        self.accumulate(set, factors, base, out);
+    }
+
+    /// Adds this matrix times `factors` to `out`.
+    pub(super) fn add_product(&self, set: InstructionSet, factors: &Factors, out: &mut [f32]) {
+        self.accumulate(set, factors, None, out);
+    }
+
+    /// `out` is its own base unless another is given.
+    fn accumulate(&self, set: InstructionSet, factors: &Factors, base: Option<&[f32]>, out: &mut [f32]) {
         // Every unchecked access of `Tile` rests on these.
         let size = factors.columns * self.planes * stride(self.rows);
         assert!(factors.planes == self.planes && factors.values.len() >= factors.len() * factors.width());
         assert!(factors.indices.iter().fold(0, |most, &index| most.max(index as usize + 1)) <= self.columns);
-        assert!(self.values.len() == self.rows.div_ceil(PANEL) * self.panel_len());
+        assert!(self.values.len() >= self.rows.div_ceil(PANEL) * self.panel_len());
         assert!(out.len() >= size && base.is_none_or(|base| base.len() >= size));
-        if base.is_none() {
-            out[..size].fill(0.0);
-        }
         let out = out.as_mut_ptr();
         set.run(Product { matrix: self, factors, base: base.map_or(out.cast_const(), <[f32]>::as_ptr), out });
     }
@@ -103,6 +145,8 @@ struct Product<'a> {
 /// One block of one panel against one tile of signal columns.
 struct Tile<'a> {
     panel: *const f32,
+    /// The rows of the panel that belong to the matrix.
+    rows: usize,
     indices: &'a [u32],
     /// The panel and the indices of the next block, to fetch ahead; at least as many as `indices`.
     next: Option<(*const f32, &'a [u32])>,
@@ -145,6 +189,7 @@ impl WithSimd for Product<'_> {
                         (first * planes * stride + at * PANEL, tile.min(factors.columns - first));
                     let work = Tile {
                         panel: panel(at),
+                        rows: PANEL.min(matrix.rows - at * PANEL),
                         indices,
                         next: (far && first + columns == factors.columns).then_some(next),
                         factors: factors
@@ -161,6 +206,8 @@ impl WithSimd for Product<'_> {
                     // and their operands; the others have 16.
                     unsafe {
                         match (columns, S::F32_LANES == 16) {
+                            (6, true) if work.rows <= PANEL / 2 => work.run::<S, 2, 6>(simd, planes),
+                            (4, true) if work.rows <= PANEL / 2 => work.run::<S, 2, 4>(simd, planes),
                             (1, true) => work.run::<S, 4, 1>(simd, planes),
                             (1, false) => work.run::<S, 8, 1>(simd, planes),
                             (2, _) => work.run::<S, 4, 2>(simd, planes),
@@ -231,7 +278,7 @@ impl Tile<'_> {
         sums
     }
 
-    /// Covers the panel in strips of `V` vectors by `C` columns.
+    /// Covers the panel's rows in strips of `V` vectors by `C` columns.
     ///
     /// # Safety
     /// Every index is a column of `panel`, which has `planes` planes; `factors` has a row of `C`
@@ -239,7 +286,7 @@ impl Tile<'_> {
     #[inline(always)]
     unsafe fn run<S: Simd, const V: usize, const C: usize>(self, simd: S, planes: usize) {
         let zeros = [[simd.splat_f32s(0.0); V]; C];
-        for strip in 0..PANEL / (V * S::F32_LANES) {
+        for strip in 0..self.rows.div_ceil(V * S::F32_LANES) {
             let row = strip * V * S::F32_LANES;
             // SAFETY: the strip lies in the panel, and the lines are those that the caller vouches for.
             unsafe {

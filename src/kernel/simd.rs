@@ -110,6 +110,30 @@ pub(super) fn store<S: Simd>(values: &mut [f32], at: usize, vector: S::f32s) {
     unsafe { write::<S>(values[at..at + S::F32_LANES].as_mut_ptr(), 0, vector) }
 }
 
+/// The dot product of two slices of one length.
+#[inline(always)]
+pub(super) fn dot<S: Simd>(simd: S, a: &[f32], b: &[f32]) -> f32 {
+    let ((a, a_rest), (b, b_rest)) = (S::as_simd_f32s(a), S::as_simd_f32s(b));
+    let mut sum = simd.mul_f32s(simd.partial_load_f32s(a_rest), simd.partial_load_f32s(b_rest));
+    for (&a, &b) in a.iter().zip(b) {
+        sum = mul_add(simd, a, b, sum);
+    }
+    simd.reduce_sum_f32s(sum)
+}
+
+/// Turns some rows of a `[line][stride]` buffer into `out`, `[row][lines]`.
+#[inline(always)]
+pub(super) fn gather_rows(values: &[f32], stride: usize, rows: &[u32], lines: usize, out: &mut [f32]) {
+    assert!(values.len() >= lines * stride);
+    for (&row, out) in rows.iter().zip(out.chunks_exact_mut(lines)) {
+        assert!((row as usize) < stride);
+        for line in 0..lines {
+            // SAFETY: the two assertions keep the entry inside `values`. A check on each would double the cost.
+            out[line] = unsafe { *values.get_unchecked(line * stride + row as usize) };
+        }
+    }
+}
+
 /// Asks for the cache line at an address, which need not be valid.
 #[inline(always)]
 pub(super) fn prefetch(address: *const f32) {

@@ -82,7 +82,7 @@ pub trait Iteration: Send + Sync + 'static {
     }
 }
 
-pub type NamedMatrix = (&'static str, Arc<Matrix>);
+pub type NamedMatrix = (std::borrow::Cow<'static, str>, Arc<Matrix>);
 
 /// What a run is to report and when it may stop.
 #[derive(Debug, Clone)]
@@ -96,7 +96,7 @@ pub struct Run {
 /// The result of a fused run.
 pub struct Fused {
     /// X at each of the run's depths.
-    pub(crate) signals: Vec<Tensor<4>>,
+    pub(crate) estimates: Vec<Estimate>,
     pub(crate) iterations: Vec<u32>,
 }
 
@@ -126,7 +126,7 @@ impl<I: Iteration> Algorithm for I {
         visit: &mut dyn FnMut(Estimate),
     ) -> Result<Vec<u32>> {
         if let Some(fused) = self.fused(problem, schedule, run) {
-            fused.signals.into_iter().map(Estimate::new).for_each(visit);
+            fused.estimates.into_iter().for_each(visit);
             return Ok(fused.iterations);
         }
         let mut state = self.start(problem)?;
@@ -193,6 +193,7 @@ impl Stopping {
                     |new: Tensor<4>, old: Tensor<4>| new.mask_where(settled.clone().expand(old.dims()), old);
                 estimate.signal = hold(estimate.signal, last.signal.clone());
                 estimate.score = estimate.score.zip(last.score).map(|(new, old)| hold(new, old));
+                estimate.misfit = estimate.misfit.zip(last.misfit).map(|(new, old)| hold(new, old));
             }
             let changes = host(sample_energy(estimate.signal.clone() - last.signal));
             let sizes = host(sample_energy(estimate.signal.clone()));

@@ -9,6 +9,9 @@ use super::iteration::Algorithm;
 use super::{Iteration, Oracle, Setup, admm, amp, learned, mmv, oracle, proximal, subspace, vamp};
 use crate::{Error, Result, settings};
 
+/// What solves a problem when the user names no method.
+pub(crate) const DEFAULT_SOLVER: &str = "vamp";
+
 /// Where a method's parameters come from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

@@ -21,6 +21,28 @@ pub struct Setup<'a> {
     pub(super) given: Map<String, Value>,
     /// Every key that was asked for, with the value that it took.
     pub(super) resolved: Map<String, Value>,
+    pub(super) history: &'a History,
+    /// The keys whose values fitting is to choose.
+    pub(super) open: Vec<Open>,
+    /// The keys that are newer than the history, with the values that it implies.
+    pub(super) implied: Map<String, Value>,
+}
+
+/// What is known of a solver from an earlier fit.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct History {
+    /// The options that it was fitted under, which hold every key that existed then.
+    pub options: Option<Map<String, Value>>,
+    /// The values that were chosen for keys set to `auto`.
+    pub chosen: Vec<(String, f64)>,
+}
+
+/// A key that changes how a solver is built, so that each value costs a fit of its own.
+#[derive(Debug, Clone)]
+pub(crate) struct Open {
+    pub key: &'static str,
+    /// At least 0, and a decade apart. The first stands in until one is chosen.
+    pub candidates: Vec<f64>,
 }
 
 impl<'a> Setup<'a> {
@@ -38,6 +60,45 @@ impl<'a> Setup<'a> {
         };
         self.resolved.insert(key.to_owned(), settings::tree(&value));
         Ok(value)
+    }
+
+    /// [`option`](Self::option) for a key that is newer than some stored models. Those lack it, and
+    /// run as `before`.
+    pub(crate) fn newer_option<T: Serialize + DeserializeOwned>(
+        &mut self,
+        key: &str,
+        default: T,
+        before: T,
+    ) -> Result<T> {
+        let older = self.history.options.as_ref().is_some_and(|options| !options.contains_key(key));
+        if older {
+            self.implied.insert(key.to_owned(), settings::tree(&before));
+        }
+        self.option(key, if older { before } else { default })
+    }
+
+    /// A number of 0 or more. By default the key is `auto`, and fitting chooses among `candidates`.
+    pub(crate) fn choice(
+        &mut self,
+        key: &'static str,
+        before: f64,
+        candidates: impl FnOnce() -> Result<Vec<f64>>,
+    ) -> Result<f64> {
+        let value = self.newer_option(key, Value::from("auto"), Value::from(before))?;
+        if value != "auto" {
+            let refusal =
+                || Error::input(format!("{key} is {value}; it must be \"auto\" or a number, 0 or more"));
+            let number = value.as_f64().filter(|&number| number >= 0.0).ok_or_else(refusal)?;
+            self.resolved.insert(key.to_owned(), number.into());
+            return Ok(number);
+        }
+        if let Some((_, chosen)) = self.history.chosen.iter().find(|(known, _)| known == key) {
+            return Ok(*chosen);
+        }
+        let candidates = candidates()?;
+        let first = candidates.first().copied().unwrap_or(before);
+        self.open.push(Open { key, candidates });
+        Ok(first)
     }
 
     /// The matrix that all samples share.

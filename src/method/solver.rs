@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::iteration::Algorithm;
 use super::registry::Body;
-use super::{Fit, NamedMatrix, Registry, Run, Setup, refit};
+use super::{Fit, History, Method, NamedMatrix, Open, Registry, Run, Setup, refit};
 use crate::error::ensure;
 use crate::parameter::{Network, Parameter, Schedule};
 use crate::problem::{Batch, Estimate, Problem, Solution, System};
@@ -50,13 +50,32 @@ pub(crate) struct Solver {
     pub detection_threshold: Option<f32>,
     pub refit: bool,
     pub tolerance: Option<f32>,
+    /// The keys whose values fitting has yet to choose.
+    pub open: Vec<Open>,
+    /// The keys that are newer than the fit that it was rebuilt for, with the values that they had then.
+    pub implied: Map<String, Value>,
     body: Body,
+    origin: Arc<(Entry, Method)>,
 }
 
 impl Solver {
     /// Checks the entry against the system and gives the solver its initial parameters.
     pub fn new(entry: &Entry, registry: &Registry, system: &System, runtime: &Runtime) -> Result<Self> {
-        let method = registry.get(entry.base())?;
+        Self::build(entry, registry.get(entry.base())?, system, runtime, &History::default())
+    }
+
+    /// The same entry built anew, with its initial parameters, as an earlier fit would have it.
+    pub fn rebuilt(&self, system: &System, runtime: &Runtime, history: &History) -> Result<Self> {
+        Self::build(&self.origin.0, &self.origin.1, system, runtime, history)
+    }
+
+    pub fn build(
+        entry: &Entry,
+        method: &Method,
+        system: &System,
+        runtime: &Runtime,
+        history: &History,
+    ) -> Result<Self> {
         let build = || {
             let fit = match entry.table.get("fit") {
                 Some(fit) => settings::parse(fit, "fit")?,
@@ -76,13 +95,23 @@ impl Solver {
             if entry.name != method.name && entry.table.get("label").is_none() {
                 given.insert("label".into(), json!(entry.name));
             }
-            let setup = Setup { system, runtime, fit, layers: 0, given, resolved: Map::new() };
+            let setup = Setup {
+                system,
+                runtime,
+                fit,
+                layers: 0,
+                given,
+                resolved: Map::new(),
+                history,
+                open: Vec::new(),
+                implied: Map::new(),
+            };
             Self::configure(entry, method, setup)
         };
         build().map_err(|error| error.context(format!("method {}", entry.name)))
     }
 
-    fn configure(entry: &Entry, method: &super::Method, mut setup: Setup) -> Result<Self> {
+    fn configure(entry: &Entry, method: &Method, mut setup: Setup) -> Result<Self> {
         setup.option("base", method.name.clone())?;
         let fit = setup.option("fit", setup.fit)?;
         let layers: usize = setup.option("layers", 1)?;
@@ -149,7 +178,10 @@ impl Solver {
             search,
             parameters,
             refit,
+            open: setup.open,
+            implied: setup.implied,
             body,
+            origin: Arc::new((entry.clone(), method.clone())),
         })
     }
 

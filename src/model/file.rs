@@ -15,7 +15,9 @@ use crate::problem::{Alphabet, Covariances, Dimensions, System, Units};
 use crate::tensor::{Matrix, host, tensor};
 use crate::{Error, Result, settings};
 
-const FORMAT_VERSION: u64 = 1;
+/// Version 2 has the guard and the choices of its record. A file of version 1 lacks their keys, and
+/// so runs without them.
+const FORMAT_VERSION: u64 = 2;
 
 /// A checkpoint is a model whose training is not finished.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

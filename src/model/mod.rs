@@ -8,10 +8,10 @@ use std::sync::Arc;
 use serde_json::Value;
 
 pub(crate) use file::Kind;
-pub(crate) use record::{Grid, GridPoint, Record, Validation};
+pub(crate) use record::{Choice, Grid, GridPoint, Record, Validation};
 
 use crate::error::ensure;
-use crate::method::{Entry, Registry, Solver};
+use crate::method::{Entry, History, Registry, Solver};
 use crate::parameter::{Domain, Network};
 use crate::problem::System;
 use crate::scenario::Reference;
@@ -48,7 +48,7 @@ impl Model {
             level,
             parameters: solver.parameters.iter().map(|p| (p.name.to_owned(), p.domain)).collect(),
             network: solver.network.clone(),
-            derived: derived.map(|(name, matrix)| (name.to_owned(), matrix)).collect(),
+            derived: derived.map(|(name, matrix)| (name.into_owned(), matrix)).collect(),
             detection_threshold: solver.detection_threshold,
             record,
         }
@@ -100,13 +100,21 @@ impl Model {
         }
         let mut entry = Entry { name: self.method().to_owned(), table: self.settings["method"].clone() };
         crate::settings::merge(&mut entry.table, changes);
-        let mut solver = Solver::new(&entry, registry, system, runtime)?;
+        let mut solver =
+            Solver::build(&entry, registry.get(entry.base())?, system, runtime, &self.history())?;
         self.load_into(&mut solver, system, runtime)?;
         Ok(solver)
     }
 
+    pub(crate) fn history(&self) -> History {
+        History { options: self.settings["method"].as_object().cloned(), chosen: self.record.chosen() }
+    }
+
     /// Gives the model's parameters to a solver of the same method on `system`.
     pub(crate) fn load_into(&self, solver: &mut Solver, system: &System, runtime: &Runtime) -> Result<()> {
+        if solver.open.iter().any(|open| self.record.choices.iter().any(|choice| choice.key == open.key)) {
+            *solver = solver.rebuilt(system, runtime, &self.history())?;
+        }
         ensure!(
             solver.layers() == self.layers(),
             "the model has {} layers and cannot run {}; train one of that depth",

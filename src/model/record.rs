@@ -10,6 +10,23 @@ pub(crate) struct Record {
     /// The training curve.
     pub validations: Vec<Validation>,
     pub grid: Option<Grid>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub choices: Vec<Choice>,
+}
+
+/// The value that was chosen for a key set to `auto`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Choice {
+    pub key: String,
+    pub value: f64,
+    /// Each value that was tried, with the validation score in dB of a short fit unless that failed.
+    pub trials: Vec<(f64, Option<f64>)>,
+}
+
+impl Record {
+    pub fn chosen(&self) -> Vec<(String, f64)> {
+        self.choices.iter().map(|choice| (choice.key.clone(), choice.value)).collect()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -37,8 +54,16 @@ pub(crate) struct GridPoint {
     pub values: Vec<f64>,
     /// Whether it lies on the coarse lattice and not in a refinement.
     pub coarse: bool,
-    /// The objective on validation samples, in dB; absent where the solver diverged or a limit was passed.
+    /// The objective on validation samples, in dB; absent where the solver diverged on most samples
+    /// or a limit was passed.
     pub score_db: Option<f64>,
     /// The objective on harder copies of those samples, measured where a tie was to be broken.
     pub stressed_db: Option<f64>,
+    /// The validation samples behind `score_db`; 0 in files that do not say.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub samples: usize,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }

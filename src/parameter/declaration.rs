@@ -100,7 +100,8 @@ impl Parameter {
     }
 
     /// In training, a new layer starts from the last one's value times `factor` if that validates
-    /// better than the value itself. Applies to positive parameters.
+    /// better than the value itself. Applies to positive parameters. One that falls, and is in the
+    /// signal's units, is taken for a threshold: training first scales it to the data.
     #[must_use]
     pub const fn decaying(self, factor: f64) -> Self {
         Self { decay: factor, ..self }
@@ -124,6 +125,11 @@ impl Parameter {
     #[must_use]
     pub const fn in_signal_units(self) -> Self {
         Self { signal_units: true, ..self }
+    }
+
+    /// Whether it is a threshold: positive, in the signal's units, and falling from layer to layer.
+    pub(crate) fn is_threshold(&self) -> bool {
+        self.domain == Domain::Positive && self.signal_units && self.decay < 1.0
     }
 
     pub(crate) fn initial_raw(&self) -> f64 {

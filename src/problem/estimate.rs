@@ -3,7 +3,8 @@
 use burn::tensor::Tensor;
 
 use super::Problem;
-use crate::tensor::{Signals, host, row_energy, sample_energy};
+use super::divergence::Energies;
+use crate::tensor::{Signals, host, sample_energy};
 
 /// A method's estimate of X, with what it believes about each device's activity.
 #[derive(Debug, Clone)]
@@ -12,12 +13,16 @@ pub struct Estimate {
     /// `[T, 1, 1, N]`; the row norms stand in when a method gives none.
     pub(crate) score: Option<Tensor<4>>,
     pub(crate) is_probability: bool,
+    /// ‖Y − S X̂‖², `[T, 1, 1, 1]`, from a method that has it at hand.
+    pub(crate) misfit: Option<Tensor<4>>,
+    /// The same for the method's guess before it saw Y, unless that is zero.
+    pub(crate) blind: Option<Tensor<4>>,
 }
 
 impl Estimate {
     /// X̂, `[T, M, P, N]`. Activity is judged by the norm of each row.
     pub fn new(signal: Tensor<4>) -> Self {
-        Self { signal, score: None, is_probability: false }
+        Self { signal, score: None, is_probability: false, misfit: None, blind: None }
     }
 
     /// Judges activity by a probability per device, `[T, 1, 1, N]`.
@@ -32,18 +37,11 @@ impl Estimate {
         Self { score: Some(score), is_probability: false, ..self }
     }
 
-    /// Marks the samples whose residual has far more energy than a blind guess's, both
-    /// `[T, 1, 1, 1]`. A bounded denoiser keeps X finite however wildly an iteration swings, so X
-    /// itself does not tell. The mark is an infinite score, which leaves X finite for training.
-    pub(crate) fn diverged_beyond(self, residual: Tensor<4>, blind: Tensor<4>) -> Self {
-        let mark = residual.zeros_like().mask_fill(residual.greater(blind * LOST), f32::INFINITY);
-        let score = self.score.unwrap_or_else(|| row_energy(self.signal.clone()).sqrt());
-        Self { score: Some(score + mark), ..self }
+    /// Spares the product that finding ‖Y − S X̂‖² would take.
+    pub(crate) fn with_misfit(self, misfit: Tensor<4>) -> Self {
+        Self { misfit: Some(misfit), ..self }
     }
 }
-
-/// A residual with this many times the energy of a blind guess's has diverged.
-const LOST: f64 = 4.0;
 
 /// An estimate on the host, with its activity decisions.
 #[derive(Debug, Clone)]
@@ -56,31 +54,39 @@ pub(crate) struct Solution {
     pub active: Vec<bool>,
     /// Samples whose estimate blew up. It is replaced by zero, so it counts as wholly wrong.
     pub diverged: Vec<bool>,
+    /// ‖Y − S X̂‖² of each sample.
+    pub misfits: Vec<f32>,
     /// The iterations that each sample took.
     pub iterations: Vec<u32>,
 }
 
-/// An estimate with this many times the measurements' energy has diverged.
-const BLOW_UP: f64 = 1e8;
-
 impl Solution {
     /// Devices are active above `threshold`; its default is 0, or 0.5 for a probability.
     pub fn new(estimate: Estimate, problem: &Problem, threshold: Option<f32>) -> Self {
+        let misfit = || sample_energy(problem.residual(estimate.signal.clone()));
+        let mut misfits = host(estimate.misfit.unwrap_or_else(misfit));
         let mut signal = Signals::from_tensor(estimate.signal);
-        let given = estimate.score.map(host);
+        let (given, blind) = (estimate.score.map(host), estimate.blind.map(host));
+        // With unit-norm columns, a single wrong symbol of order one leaves a residual of order one.
+        let least = f32::from(problem.system.alphabet.is_some());
         let rows = signal.rows();
         let mut score = Vec::with_capacity(signal.samples() * rows);
         let mut diverged = Vec::new();
         for (t, measured) in host(sample_energy(problem.measurements())).into_iter().enumerate() {
             let energies = signal.row_energies(t);
-            let energy: f64 = energies.iter().copied().map(f64::from).sum();
+            let sizes = Energies {
+                estimate: energies.iter().copied().map(f64::from).sum(),
+                residual: misfits[t].into(),
+                measured: measured.into(),
+                blind: blind.as_ref().map_or(measured.max(least), |blind| blind[t]).into(),
+            };
             let own = given.as_ref().map(|scores| &scores[t * rows..][..rows]);
-            let sound = energy <= BLOW_UP * f64::from(measured).max(1.0)
-                && own.is_none_or(|scores| scores.iter().all(|s| s.is_finite()));
+            let sound = !sizes.diverged() && own.is_none_or(|scores| scores.iter().all(|s| s.is_finite()));
             match own {
                 _ if !sound => {
                     signal.sample_mut(t).fill(0.0);
                     score.resize((t + 1) * rows, 0.0);
+                    misfits[t] = measured;
                 }
                 Some(scores) => score.extend(scores),
                 None => score.extend(energies.iter().map(|energy| energy.sqrt())),
@@ -95,6 +101,7 @@ impl Solution {
             signal,
             score,
             diverged,
+            misfits,
         }
     }
 

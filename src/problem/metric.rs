@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::divergence::LOST;
 use super::{Batch, Solution};
 
 /// One sample's contribution to a metric: numerator and denominator. A mean has denominator 1.
@@ -62,7 +63,8 @@ pub(crate) const FALSE_ALARM: Metric = Metric {
     score: |batch, solution, t| wrong_decisions(batch, solution, t, false),
 };
 
-/// The squared error and the true energy of the rows that `counts` selects.
+/// The squared error and the true energy of the rows that `counts` selects. A sample that diverged
+/// is charged as the mildest divergence would be.
 pub(crate) fn squared_error(
     batch: &Batch,
     solution: &Solution,
@@ -78,10 +80,11 @@ pub(crate) fn squared_error(
         }
     }
     let (units, energies) = (&batch.problem.system.units, truth.row_energies(t));
-    (0..rows).filter(|&row| counts(row)).fold((0.0, 0.0), |(error, energy), row| {
+    let (error, energy) = (0..rows).filter(|&row| counts(row)).fold((0.0, 0.0), |(error, energy), row| {
         let weight = units.column_norm(row).powi(-2);
         (error + weight * f64::from(errors[row]), energy + weight * f64::from(energies[row]))
-    })
+    });
+    (if solution.diverged[t] { LOST * energy } else { error }, energy)
 }
 
 fn wrong_decisions(batch: &Batch, solution: &Solution, t: usize, state: bool) -> Ratio {
@@ -140,6 +143,11 @@ impl Tally {
     /// The ratio of sums, unless nothing was counted.
     pub fn ratio(&self) -> Option<f64> {
         (self.b > 0.0).then(|| self.a / self.b)
+    }
+
+    /// The ratio in dB, unless nothing was counted or it is not finite.
+    pub fn decibels(&self) -> Option<f64> {
+        self.ratio().map(decibels).filter(|value| value.is_finite())
     }
 
     /// The variance comes from the delta method over samples, so errors that cluster within a

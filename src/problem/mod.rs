@@ -5,6 +5,7 @@
 
 pub(crate) mod antenna;
 mod detection;
+pub(crate) mod divergence;
 mod estimate;
 pub(crate) mod metric;
 mod operator;

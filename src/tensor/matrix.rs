@@ -188,10 +188,11 @@ impl Matrix {
         Ok(matrix)
     }
 
-    /// Supplies a derived matrix that was stored earlier.
+    /// Supplies a derived matrix that was stored earlier. Of those named `KEY=VALUE`, one is kept for
+    /// each key.
     pub(crate) fn remember(&self, name: &str, matrix: Arc<Self>) {
         let mut cache = lock(&self.derived);
-        cache.retain(|(known, _)| known != name);
+        cache.retain(|(known, _)| known.split('=').next() != name.split('=').next());
         cache.push((name.to_owned(), matrix));
     }
 

@@ -17,7 +17,7 @@ pub(crate) struct Checkpoint {
 
 impl Checkpoint {
     /// The saved state, if there is one to continue from.
-    pub(super) fn restore(&self, settings: &Value, progress: Progress) -> Result<Option<Model>> {
+    pub(super) fn restore(&self, progress: Progress) -> Result<Option<Model>> {
         if !self.path.exists() {
             return Ok(None);
         }
@@ -31,14 +31,27 @@ impl Checkpoint {
             progress.note(format!("starting afresh; --resume would have continued from {path}"));
             return Ok(None);
         }
-        let differences = settings::differences(&saved.settings, settings);
+        Ok(Some(saved))
+    }
+
+    /// Refuses to continue under other settings than the saved ones.
+    pub(super) fn check(
+        &self,
+        saved: &Model,
+        implied: &Value,
+        settings: &Value,
+        progress: Progress,
+    ) -> Result<()> {
+        let (path, mut was) = (self.path.display(), saved.settings.clone());
+        settings::merge(&mut was["method"], implied);
+        let differences = settings::differences(&was, settings);
         ensure!(
             differences.is_empty(),
             "{path}: the checkpoint was made under other settings: {}; restore them, or drop --resume to start afresh",
             differences.join("; ")
         );
         progress.note(format!("resuming from {path} after stage {}", saved.record.stages));
-        Ok(Some(saved))
+        Ok(())
     }
 
     /// The fixed matrices follow from the settings, and are large, so they are left out.

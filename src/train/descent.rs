@@ -11,14 +11,14 @@ use rand::RngExt;
 use rayon::prelude::*;
 
 use super::recipe::Stage;
-use super::{Job, Recipe};
+use super::{Job, Recipe, loss};
 use crate::method::Solver;
 use crate::model::{Record, Validation};
 use crate::parameter::Network;
 use crate::problem::{Batch, metric};
 use crate::progress::Progress;
 use crate::scenario::{Split, random};
-use crate::tensor::host;
+use crate::tensor::{host, tensor};
 use crate::{Error, Result};
 
 /// A validation loss this far above the stage's best counts as divergence.
@@ -49,9 +49,11 @@ struct Share {
 }
 
 #[derive(Clone, Copy)]
-struct Score {
-    loss_db: f64,
-    nmse_db: f64,
+pub(super) struct Score {
+    /// The sum that the loss is a function of.
+    pub sum: f64,
+    pub loss_db: f64,
+    pub nmse_db: f64,
 }
 
 impl Trainer<'_> {
@@ -68,6 +70,9 @@ impl Trainer<'_> {
         let mut known = None;
         for &stage in stages.iter().skip(record.stages) {
             if stage.layers > solver.layers() {
+                if self.is_silent(&solver.network)? {
+                    solver.network = self.scaled_to_the_data(solver.network.clone())?;
+                }
                 let (network, score) = self.grow(solver, stage.layers)?;
                 (solver.network, known) = (network, Some(score));
             }
@@ -77,7 +82,7 @@ impl Trainer<'_> {
             record.stages += 1;
             save(solver, record)?;
         }
-        Ok(())
+        self.polish(solver, record, stages.len(), &bar, save)
     }
 
     /// Adds layers that start from the last one, with its thresholds lowered only if that helps.
@@ -110,7 +115,9 @@ impl Trainer<'_> {
         for done in 1..=steps {
             let step = record.stages * steps + done;
             bar.set_position(step as u64);
-            let mut sound = self.step(&mut network, &mut optimisers, stage, step - 1)?;
+            let samples: Vec<(usize, f32)> =
+                self.indices(step - 1).into_iter().map(|index| (index, 1.0)).collect();
+            let mut sound = self.step(&mut network, &mut optimisers, stage, &samples)?;
             if sound && (done % self.recipe.validate_every == 0 || done == steps) {
                 let score = self.validate(&network)?;
                 if score.nmse_db.is_finite() {
@@ -123,7 +130,8 @@ impl Trainer<'_> {
                 }
                 sound = score.loss_db < best.1.loss_db + DIVERGENCE_DB;
                 stale += 1;
-                if score.loss_db < best.1.loss_db {
+                // At the error floor, parameters would drift for gains too small to matter.
+                if score.loss_db < best.1.loss_db - NEGLIGIBLE_DB {
                     (best, stale) = ((network.clone(), score), 0);
                 }
             }
@@ -157,22 +165,21 @@ impl Trainer<'_> {
         }
     }
 
-    /// One optimiser step. Returns false, and leaves the network alone, if the loss or its gradient
-    /// is not finite. The batch is cut into shares whose number does not depend on the thread
-    /// count, and their gradients are added in order.
+    /// One optimiser step on training samples, each given by its index and its weight. Returns false, and
+    /// leaves the network alone, if the loss or its gradient is not finite. The batch is cut into shares
+    /// whose number does not depend on the thread count, and their gradients are added in order.
     pub fn step(
         &self,
         network: &mut Network,
         optimisers: &mut Optimisers,
         stage: Stage,
-        step: usize,
+        samples: &[(usize, f32)],
     ) -> Result<bool> {
-        let indices = self.indices(step);
-        let size = indices.len().div_ceil(2).min(self.job.scenario.system().chunk());
-        let shares = indices.par_chunks(size).map(|indices| self.share(network, stage, indices));
+        let size = samples.len().div_ceil(2).min(self.job.scenario.system().chunk());
+        let shares = samples.par_chunks(size).map(|samples| self.share(network, stage, samples));
         let shares: Vec<Share> = shares.collect::<Result<_>>()?;
         let sum: f64 = shares.iter().map(|share| share.sum).sum();
-        let slope = self.recipe.loss.slope(sum, indices.len());
+        let slope = self.recipe.loss.slope(sum, samples.len());
 
         let mut gradients = [GradientsParams::new(), GradientsParams::new()];
         let mut finite = sum.is_finite();
@@ -190,11 +197,13 @@ impl Trainer<'_> {
         Ok(finite)
     }
 
-    fn share(&self, network: &Network, stage: Stage, indices: &[usize]) -> Result<Share> {
-        let batch = self.job.scenario.batch(Split::Train, indices, self.device)?;
+    fn share(&self, network: &Network, stage: Stage, samples: &[(usize, f32)]) -> Result<Share> {
+        let (indices, weights): (Vec<usize>, Vec<f32>) = samples.iter().copied().unzip();
+        let batch = self.job.scenario.batch(Split::Train, &indices, self.device)?;
         let network = network.tracked();
         let estimate = self.job.solver.forward(&batch.problem, &network, stage.frozen)?;
-        let (sum, _) = self.recipe.loss.sum(estimate, &batch);
+        let (terms, _) = self.recipe.loss.terms(estimate, &batch);
+        let sum = (terms * tensor(weights, [indices.len(), 1, 1, 1], self.device)).sum();
         // A layer's output need not depend on its parameters.
         let gradients = (sum.is_autodiff() && sum.is_tracked()).then(|| sum.backward());
         Ok(Share {
@@ -208,19 +217,20 @@ impl Trainer<'_> {
         })
     }
 
-    fn validate(&self, network: &Network) -> Result<Score> {
+    pub(super) fn validate(&self, network: &Network) -> Result<Score> {
         let sums = self.validation.par_iter().map(|batch| {
-            let (sum, errors) =
-                self.recipe.loss.sum(self.job.solver.forward(&batch.problem, network, 0)?, batch);
+            let (terms, errors) =
+                self.recipe.loss.terms(self.job.solver.forward(&batch.problem, network, 0)?, batch);
             let samples = batch.problem.samples();
-            let energy: f64 = (0..samples).map(|t| batch.truth.signal.energy(t)).sum();
-            Ok([host(sum)[0].into(), host(errors.sum())[0].into(), energy, samples as f64])
+            let energy = loss::truth_energy(batch);
+            Ok([host(terms.sum())[0].into(), host(errors.sum())[0].into(), energy, samples as f64])
         });
         let sums: Vec<[f64; 4]> = sums.collect::<Result<_>>()?;
         let [sum, error, energy, samples] =
             [0, 1, 2, 3].map(|at| sums.iter().map(|sums| sums[at]).sum::<f64>());
         let loss_db = self.recipe.loss.decibels(sum, samples as usize);
         Ok(Score {
+            sum,
             loss_db: if loss_db.is_nan() { f64::INFINITY } else { loss_db },
             nmse_db: metric::decibels(error / energy),
         })

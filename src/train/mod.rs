@@ -1,11 +1,14 @@
 //! Finding a solver's parameters: gradient training, grid search, and checkpoints between stages.
 
 mod checkpoint;
+mod choice;
 mod descent;
 mod detection;
 mod loss;
+mod polish;
 mod recipe;
 mod search;
+mod start;
 mod stress;
 
 use burn::tensor::Device;
@@ -19,13 +22,15 @@ pub(crate) use recipe::Recipe;
 use crate::error::ensure;
 use crate::method::{Fit, Solver};
 use crate::model::{Model, Record};
-use crate::problem::Batch;
+use crate::problem::metric::{Metric, Tally};
+use crate::problem::{Batch, Estimate, Solution};
 use crate::progress::Progress;
 use crate::scenario::{self, Scenario, Split};
 use crate::tensor::Runtime;
 use crate::{Result, io, settings};
 
 /// The checked plan for fitting one solver to one scenario.
+#[derive(Clone)]
 pub(crate) struct Job<'a> {
     pub solver: &'a Solver,
     pub scenario: &'a dyn Scenario,
@@ -73,7 +78,7 @@ impl<'a> Job<'a> {
         Ok(Self { solver, scenario, seed, settings, recipe, search })
     }
 
-    /// Searches, trains, or both, and then sets the detection threshold.
+    /// Chooses what is set to `auto`; searches, trains, or both; and then sets the detection threshold.
     pub fn run(
         &self,
         runtime: &Runtime,
@@ -93,29 +98,28 @@ impl<'a> Job<'a> {
         let validation =
             self.validation(samples.max(self.search.as_ref().map_or(0, |s| s.samples)), device)?;
         let level = level(&validation, self.scenario);
-        let snapshot = |solver: &Solver, record: &Record| {
-            Model::new(solver, self.scenario.system(), self.settings.clone(), level, record.clone())
-        };
+        let system = self.scenario.system();
 
-        let mut solver = self.solver.clone();
-        let mut record = Record::default();
-        if let Some(saved) =
-            checkpoint.map(|file| file.restore(&self.settings, progress)).transpose()?.flatten()
-        {
-            solver.network = saved.network_for(&solver)?.constant(device);
-            record = saved.record;
-        } else {
-            let mut raw: Vec<f64> = solver.parameters.iter().map(|p| p.initial_raw()).collect();
-            if let Some(settings) = &self.search {
-                let (best, grid) = search::run(self, settings, &validation, progress)?;
-                (raw, record.grid) = (best, Some(grid));
+        let saved = checkpoint.map(|file| file.restore(progress)).transpose()?.flatten();
+        let (mut solver, mut record) = match &saved {
+            Some(saved) => (self.solver.rebuilt(system, runtime, &saved.history())?, saved.record.clone()),
+            None => choice::settle(self, &validation, runtime, progress)?,
+        };
+        let (initial, mut settings) = (solver.clone(), self.settings.clone());
+        settings["method"] = json!(solver.options);
+        let job = Job { solver: &initial, settings, ..self.clone() };
+        let snapshot = |solver: &Solver, record: &Record| {
+            Model::new(solver, system, job.settings.clone(), level, record.clone())
+        };
+        match checkpoint.zip(saved) {
+            Some((file, saved)) => {
+                file.check(&saved, &json!(solver.implied), &job.settings, progress)?;
+                solver.network = saved.network_for(&solver)?.constant(device);
             }
-            // Training grows the network from its first layer.
-            solver.network =
-                solver.uniform_network(&raw, if self.recipe.is_some() { 1 } else { solver.layers() });
+            None => job.begin(&mut solver, &mut record, &validation, device, progress)?,
         }
-        if let Some(recipe) = &self.recipe {
-            let trainer = Trainer { job: self, recipe, validation: &validation, device };
+        if let Some(recipe) = &job.recipe {
+            let trainer = Trainer { job: &job, recipe, validation: &validation, device };
             trainer.train(&mut solver, &mut record, progress, &|solver, record| {
                 checkpoint.map_or(Ok(()), |file| file.save(snapshot(solver, record)))
             })?;
@@ -124,6 +128,30 @@ impl<'a> Job<'a> {
             solver.detection_threshold = detection::calibrate(&solver, &validation)?;
         }
         Ok(snapshot(&solver, &record))
+    }
+
+    /// Gives the solver its searched constants or, if it is to be trained, its first layer.
+    fn begin(
+        &self,
+        solver: &mut Solver,
+        record: &mut Record,
+        validation: &[Batch],
+        device: &Device,
+        progress: Progress,
+    ) -> Result<()> {
+        let mut raw: Vec<f64> = solver.parameters.iter().map(|p| p.initial_raw()).collect();
+        if let Some(settings) = &self.search {
+            let (best, grid) = search::run(self, settings, validation, device, progress)?;
+            (raw, record.grid) = (best, Some(grid));
+        }
+        solver.network = match &self.recipe {
+            Some(recipe) => {
+                let trainer = Trainer { job: self, recipe, validation, device };
+                trainer.scaled_to_the_data(solver.uniform_network(&raw, 1))?
+            }
+            None => solver.uniform_network(&raw, solver.layers()),
+        };
+        Ok(())
     }
 
     pub fn validation(&self, samples: usize, device: &Device) -> Result<Vec<Batch>> {
@@ -138,6 +166,24 @@ impl<'a> Job<'a> {
         let chunks = system.chunks(0..samples);
         chunks.par_iter().map(|indices| self.scenario.batch(Split::Validation, indices, device)).collect()
     }
+}
+
+/// A solver's metric over some batches.
+pub(crate) fn tally(solver: &Solver, batches: &[Batch], metric: Metric) -> Result<Tally> {
+    let tally = |batch: &Batch| Ok(metric.tally(batch, &solver.solve_batch(batch)?));
+    let mut total = Tally::default();
+    batches.par_iter().map(tally).collect::<Result<Vec<_>>>()?.iter().for_each(|tally| total.add(tally));
+    Ok(total)
+}
+
+/// What the estimate that is zero throughout scores, in dB.
+pub(crate) fn score_of_zero(batches: &[Batch], metric: Metric) -> Option<f64> {
+    let mut total = Tally::default();
+    for batch in batches {
+        let zero = Solution::new(Estimate::new(batch.problem.zeros()), &batch.problem, None);
+        total.add(&metric.tally(batch, &zero));
+    }
+    total.decibels()
 }
 
 fn level(batches: &[Batch], scenario: &dyn Scenario) -> f64 {

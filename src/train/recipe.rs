@@ -37,6 +37,9 @@ pub(crate) struct Recipe {
     pub loss: Loss,
     /// Starts from the constants that the grid search finds.
     pub search_first: bool,
+    /// The most rounds on hard samples at the end: by default 10 layer by layer, and none end to end.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub polish: Option<usize>,
 }
 
 impl Default for Recipe {
@@ -54,6 +57,7 @@ impl Default for Recipe {
             patience: None,
             loss: Loss::Log,
             search_first: false,
+            polish: None,
         }
     }
 }
@@ -95,6 +99,36 @@ impl Recipe {
 
     pub fn steps(&self) -> usize {
         self.steps.unwrap_or(if self.schedule == Order::EndToEnd { 400 } else { 50 })
+    }
+
+    /// The loss that weighs all samples alike has no hard ones.
+    pub fn polish(&self) -> usize {
+        let default = if self.schedule == Order::LayerByLayer { 10 } else { 0 };
+        if self.loss == Loss::SampleLog { 0 } else { self.polish.unwrap_or(default) }
+    }
+
+    /// The training samples among which those rounds look for hard ones.
+    pub fn pool(&self) -> usize {
+        (5 * self.steps()).saturating_mul(self.batch).min(1 << 16)
+    }
+
+    /// From twice the last rate down to half of it.
+    pub fn polish_rate(&self, round: usize) -> f64 {
+        let last = self.rates.last().copied().unwrap_or(0.0);
+        2.0 * last * 0.25f64.powf(round as f64 / self.polish() as f64)
+    }
+
+    /// A fraction of the work, which is enough to rank variants of one network.
+    pub fn shortened(&self, layers: usize) -> Self {
+        let steps = self.steps().div_ceil(2);
+        Self {
+            growth: self.growth.max(layers.div_ceil(4)),
+            rates: self.rates.iter().copied().take(2).collect(),
+            steps: Some(steps),
+            validate_every: steps,
+            polish: Some(0),
+            ..self.clone()
+        }
     }
 
     pub fn stages(&self, layers: usize) -> Vec<Stage> {

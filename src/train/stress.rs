@@ -11,12 +11,12 @@ const SNR_DB: f64 = 20.0;
 
 /// One list of batches for each condition: more noise, and more noise with another sample's
 /// devices active too. Scenarios whose truth is more than a row-sparse X get none.
-pub(super) fn harder_copies(batches: &[&Batch], seed: u64) -> Vec<Vec<Batch>> {
+pub(super) fn harder_copies(batches: &[Batch], seed: u64) -> Vec<Vec<Batch>> {
     if batches.iter().any(|batch| batch.problem.system.alphabet.is_some() || batch.truth.detail.is_some()) {
         return Vec::new();
     }
     let copies = |crowded| {
-        let copy = |(index, batch): (usize, &&Batch)| {
+        let copy = |(index, batch): (usize, &Batch)| {
             harder(batch, crowded, &mut random::stream(seed, "stress", index))
         };
         batches.iter().enumerate().map(copy).collect()

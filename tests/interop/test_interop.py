@@ -44,6 +44,8 @@ def users_file(folder, options="", scale=1e-3, name="mine.npz"):
 
 CASES = {
     "alpgm-mm": ("alpgm-mm", "", ""),
+    "plain rule": ("alpgm-mm", "--set method.alpgm-mm.guard=false --set method.alpgm-mm.ridge=0", ""),
+    "coherent": ("alpgm-mm", "--set method.alpgm-mm.step=4", "--set scenario.pilots=fourier"),
     "parts apart": ("alpgm", "--set method.alpgm.grouping=part", ""),
     "real": ("alista-gs", "", "--set scenario.field=real --set scenario.pilots=gaussian --set scenario.antennas=1"),
     "real matrix": ("step-lpgm", "", "--set scenario.pilots=binary"),
@@ -117,3 +119,33 @@ def test_oracle_ls_is_numpys_least_squares_in_matlabs_order(tmp_path):
         rows = np.abs(x[t]).sum(1) > 0
         expected[t, rows] = np.linalg.lstsq(s[:, rows], y[t], rcond=None)[0]
     assert relative(scipy.io.loadmat(tmp_path / "solved.mat")["X_hat"].transpose(2, 0, 1), expected) < 1e-5
+
+
+def test_the_verdict_is_in_the_users_units_when_one_column_dwarfs_the_rest(tmp_path):
+    proxfold(tmp_path, "generate small --samples 1000 --out raw.npz")
+    raw = np.load(tmp_path / "raw.npz")
+    s, x = raw["S"].copy(), raw["X"]
+    s[:, 7] *= 100
+    y = s @ x + (raw["Y"] - raw["S"] @ x)
+    np.savez(tmp_path / "mine.npz", S=s, Y=y, X=x)
+    np.savez(tmp_path / "validation.npz", S=s, Y=y[800:900])
+    trained = proxfold(tmp_path, f"train --data mine.npz --method alpgm-mm --layers 8 --out model {QUICK}")
+    proxfold(tmp_path, "solve validation.npz --model model --out solved.npz")
+    count = trained["verdict"]["samples"]
+    found = relative(np.load(tmp_path / "solved.npz")["X_hat"][:count], x[800 : 800 + count])
+    assert trained["validation_db"] == pytest.approx(20 * np.log10(found), abs=0.01)
+
+
+def test_a_corrupt_validation_sample_does_not_mislead_the_search(tmp_path):
+    arrays = users_file(tmp_path, "--set scenario.active=4", scale=1.0)
+    np.savez(tmp_path / "test.npz", **arrays)
+    figures = []
+    for factor in (1, -300):
+        x = arrays["X"].copy()
+        x[140] *= factor
+        np.savez(tmp_path / "mine.npz", **(arrays | {"X": x, "Y": arrays["Y"] * np.where(np.arange(200) == 140, abs(factor), 1)[:, None, None]}))
+        keys = "--set scenario.split=[0.5,0.5,0] --set method.fista-gs.fit=search"
+        proxfold(tmp_path, f"train --data mine.npz --method fista-gs --out model {keys}")
+        figures.append(proxfold(tmp_path, "eval model --data test.npz")["points"][0]["outcomes"][0]["scores"][0])
+    clean, corrupt = (figure["measured"]["value"] for figure in figures)
+    assert corrupt < clean + 1

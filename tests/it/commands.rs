@@ -111,7 +111,7 @@ fn training_killed_again_and_again_ends_as_an_unbroken_run() {
 fn a_ruinous_rate_is_rolled_back() {
     let folder = Folder::new();
     let trained =
-        folder.json(&format!("train small --method step-lpgm {QUICK} --set train.rates=[30] --out m"));
+        folder.json(&format!("train small --method step-lpgm {QUICK} --set train.rates=[30] --set method.step-lpgm.guard=false --out m"));
     assert!(trained["rollbacks"].as_u64().unwrap() > 0);
     assert!(metric(&folder.json("eval m"), 0, "step-lpgm", "nmse") < -1.0);
 }
@@ -143,15 +143,13 @@ fn the_search_saves_its_grid_and_chooses_among_the_best() {
     let folder = Folder::new();
     folder.json("train small --method lpgm-at --out at.safetensors");
     let grid = &folder.json("inspect at.safetensors")["record"]["grid"];
-    let scores: Vec<f64> = grid["points"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|p| p["score_db"].as_f64().unwrap_or(f64::MAX))
-        .collect();
-    let chosen = scores[grid["chosen"].as_u64().unwrap() as usize];
-    assert!(chosen < -30.0 && scores.iter().all(|&score| chosen <= score + 0.05));
-    assert_eq!(String::from_utf8(folder.read("at-grid.csv")).unwrap().lines().count(), scores.len() + 1);
+    let points = grid["points"].as_array().unwrap();
+    let (chosen, score) =
+        (&points[grid["chosen"].as_u64().unwrap() as usize], |p: &Value| p["score_db"].as_f64());
+    let rivals = points.iter().filter(|point| point["samples"] == chosen["samples"]).filter_map(score);
+    let (best, chosen) = (rivals.fold(f64::MAX, f64::min), score(chosen).unwrap());
+    assert!(chosen < -30.0 && chosen <= best + 0.05);
+    assert_eq!(String::from_utf8(folder.read("at-grid.csv")).unwrap().lines().count(), points.len() + 1);
     assert!(folder.read("at-grid.png").starts_with(b"\x89PNG"));
 }
 

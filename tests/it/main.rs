@@ -7,6 +7,7 @@ mod baselines;
 mod commands;
 mod discrete;
 mod export;
+mod hard;
 mod library;
 mod subspace;
 mod sweeps;

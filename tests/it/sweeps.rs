@@ -112,7 +112,7 @@ fn a_failing_point_is_reported_and_costs_no_other() {
     let folder = prepared();
     let axis = "key = \"method.alpgm.step\"\nvalues = [1, 1e30, 0.5]";
     folder.write("f.toml", SWEEP.replace("key = \"scenario.snr_db\"\nvalues = [10, 20, 30]", axis));
-    let output = folder.run("sweep f.toml --out r --json");
+    let output = folder.run("sweep f.toml --out r --json --set method.alpgm.guard=false");
     assert_eq!(output.status.code(), Some(1));
     let message = String::from_utf8(output.stderr).unwrap();
     assert!(message.contains("diverged") && message.contains("method.alpgm.step = 1e+30"), "{message}");

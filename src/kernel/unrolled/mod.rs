@@ -8,13 +8,23 @@
 //!
 //! where A is the sample's support. When A is large, or G would not fit, U is taken as
 //! B (Y − S[:, A] X[A]) instead. The backward pass touches only the supports of adjacent layers.
+//!
+//! The guard needs G times the layer's move, which is the difference of two successive U. So it
+//! costs no product but one after the last layer.
+//!
+//! In inference, once the other rows provably stay zero, layers run on the support alone.
+//!
 //! Samples are independent, so neither their grouping nor the thread count changes a bit.
 
 mod backward;
 mod forward;
+mod guard;
+mod narrow;
 mod op;
+mod shrink;
 
 pub(crate) use forward::Workspace;
+pub(crate) use guard::{SETTLED, TINY};
 pub(crate) use op::Unrolled;
 
 use super::panels::Panels;
@@ -24,8 +34,9 @@ use crate::tensor::Matrix;
 /// The largest G worth keeping, in floats: 256 MB.
 const MOST_GRAM: usize = 1 << 26;
 
-/// γ, θ, κ and β of one layer. Under the adaptive rule: 1, cθ, cη and cβ.
-pub(crate) type Coefficients = [f32; 4];
+/// γ, θ, κ, β and the guard's reach in one layer. Under the adaptive rule: 1, cθ, cη, cβ and the reach.
+pub(crate) type Coefficients = [f32; COEFFICIENTS];
+pub(crate) const COEFFICIENTS: usize = 5;
 
 /// Takes θ, κ and β from each sample's state: (29) to (32) of Zou et al.
 #[derive(Debug, Clone)]
@@ -33,6 +44,7 @@ pub(crate) struct Adaptive {
     /// The factor that takes each row of U to S†(Y − S X).
     pub leverage: Vec<f32>,
     pub concavity_cap: f32,
+    pub momentum_cap: f32,
 }
 
 /// What is fixed about a network's layers.
@@ -44,6 +56,8 @@ pub(crate) struct Form {
     pub groups: usize,
     /// Whether the residual is taken at the extrapolated point.
     pub nesterov: bool,
+    /// Whether a move that overshoots is shortened. It does not go with `nesterov`.
+    pub guarded: bool,
     pub adaptive: Option<Adaptive>,
 }
 
@@ -55,6 +69,8 @@ pub(crate) struct Plan {
     sensing: Panels,
     weights: Panels,
     gram: Option<Panels>,
+    /// The largest entry of G off its diagonal.
+    coherence: f32,
 }
 
 impl Plan {
@@ -63,7 +79,8 @@ impl Plan {
         let weights = Panels::new(weights);
         let fits = sensing.columns().pow(2) * weights.planes <= MOST_GRAM;
         let gram = fits.then(|| weights.times(sensing, set));
-        Self { set, form, sensing: Panels::new(sensing), weights, gram }
+        let coherence = gram.as_ref().map_or(f32::INFINITY, Panels::largest_off_diagonal);
+        Self { set, form, sensing: Panels::new(sensing), weights, gram, coherence }
     }
 
     /// The plan that a matrix too large for G would get.
@@ -103,6 +120,16 @@ fn shrink_factor(norm: f32, threshold: f32, concavity: f32) -> f32 {
 #[inline(always)]
 fn norm(energy: f32) -> f32 {
     if energy < 1e-24 { 1e-12 } else { energy.sqrt() }
+}
+
+/// The sum of the squares, in sixteen separate sums that vectorise.
+pub(crate) fn energy(values: &[f32]) -> f32 {
+    let (whole, rest) = values.as_chunks::<16>();
+    let mut sums = [0.0; 16];
+    for values in whole {
+        (0..16).for_each(|lane| sums[lane] += values[lane] * values[lane]);
+    }
+    sums.iter().sum::<f32>() + dots::<1>(rest, rest)[0]
 }
 
 /// The dot product over each group of a row. Four separate sums let it vectorise.

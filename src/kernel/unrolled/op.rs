@@ -7,8 +7,8 @@ use burn::tensor::Tensor;
 use rayon::prelude::*;
 
 use super::backward::Tape;
-use super::forward::{Request, Workspace};
-use super::{Coefficients, Plan};
+use super::forward::{Request, Sink, Workspace};
+use super::{COEFFICIENTS, Coefficients, Plan};
 use crate::kernel::{self, CpuOp, Output, Pullback};
 
 /// Tapes are large and a training step needs many, so their memory is kept for the next step.
@@ -30,22 +30,30 @@ pub(crate) struct Unrolled {
     pub frozen: usize,
 }
 
+/// What a run tells of one sample, beside X.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Report {
+    pub iterations: u32,
+    /// ‖Y − S X‖² at each depth; empty in training.
+    pub misfits: Vec<f32>,
+}
+
 struct Call {
     run: Unrolled,
     dims: [usize; 4],
-    iterations: OnceLock<Vec<u32>>,
+    reports: OnceLock<Vec<Report>>,
 }
 
 impl Unrolled {
     /// Takes Y, `[T, M, P, L]`, and a row of [`Coefficients`] for each layer. Returns X at each
-    /// depth, and the iterations that each sample took.
-    pub fn run(self, measurements: Tensor<4>, coefficients: Tensor<2>) -> (Vec<Tensor<4>>, Vec<u32>) {
+    /// depth, and a report for each sample.
+    pub fn run(self, measurements: Tensor<4>, coefficients: Tensor<2>) -> (Vec<Tensor<4>>, Vec<Report>) {
         let ([samples, columns, parts, _], depths) = (measurements.dims(), self.depths.len());
         let dims = [samples, depths * columns, parts, self.plan.devices()];
-        let call = Arc::new(Call { run: self, dims, iterations: OnceLock::new() });
+        let call = Arc::new(Call { run: self, dims, reports: OnceLock::new() });
         let all = kernel::run(call.clone(), measurements, coefficients);
         let signals = if depths == 1 { vec![all] } else { all.split(columns, 1) };
-        (signals, call.iterations.get().cloned().unwrap_or_default())
+        (signals, call.reports.get().cloned().unwrap_or_default())
     }
 }
 
@@ -72,22 +80,24 @@ impl CpuOp for Call {
 
         let mut values = vec![0.0; samples * output];
         let spare = || TAPES.with_borrow_mut(|spare| if recording { spare.pop() } else { None });
-        let mut results: Vec<(u32, Tape)> = (0..samples).map(|_| (0, spare().unwrap_or_default())).collect();
+        let blank = Report { iterations: 0, misfits: vec![0.0; if recording { 0 } else { depths.len() }] };
+        let mut results: Vec<(Report, Tape)> =
+            (0..samples).map(|_| (blank.clone(), spare().unwrap_or_default())).collect();
         let groups = measurements.par_chunks(group * input).zip(values.par_chunks_mut(group * output));
         groups.zip(results.par_chunks_mut(group)).for_each(|((measurements, signals), results)| {
             WORKSPACE.with_borrow_mut(|workspace| {
                 workspace.correlate(plan, measurements);
                 let samples = measurements.chunks_exact(input).zip(signals.chunks_exact_mut(output));
-                for (slot, ((measurements, signals), (iterations, tape))) in samples.zip(results).enumerate()
-                {
+                for (slot, ((measurements, signals), (report, tape))) in samples.zip(results).enumerate() {
                     tape.clear();
-                    *iterations =
-                        workspace.run(plan, request, slot, measurements, signals, recording.then_some(tape));
+                    let sink =
+                        Sink { signals, misfits: &mut report.misfits, tape: recording.then_some(tape) };
+                    report.iterations = workspace.run(plan, request, slot, measurements, sink);
                 }
             });
         });
-        let (iterations, tapes) = results.into_iter().unzip();
-        self.iterations.get_or_init(|| iterations);
+        let (reports, tapes) = results.into_iter().unzip();
+        self.reports.get_or_init(|| reports);
         let pullback =
             recording.then(|| self.pullback(Recording(tapes), request.layers.to_vec(), tracked[0]));
         Output { dims: self.dims, values, pullback }
@@ -111,9 +121,9 @@ impl Call {
             let (by_layer, measurements): (Vec<_>, Vec<_>) = samples.unzip();
             // Added in the order of the samples, whichever threads computed them.
             let sum = |at: usize| {
-                by_layer.iter().map(|sample| f64::from(sample[at / 4][at % 4])).sum::<f64>() as f32
+                by_layer.iter().map(|sample| f64::from(sample.as_flattened()[at])).sum::<f64>() as f32
             };
-            [measurements.concat(), (0..4 * layers.len()).map(sum).collect()]
+            [measurements.concat(), (0..COEFFICIENTS * layers.len()).map(sum).collect()]
         })
     }
 }

@@ -196,14 +196,14 @@ impl Iteration for Amp {
     fn estimate(&self, state: &State) -> Estimate {
         let estimate = Estimate::new(state.signal.clone());
         let estimate = state.probability.iter().cloned().fold(estimate, Estimate::with_probability);
-        estimate
-            .diverged_beyond(sample_energy(state.residual.clone().without_autodiff()), state.blind.clone())
+        let misfit = sample_energy(state.residual.clone().without_autodiff());
+        Estimate { blind: Some(state.blind.clone()), ..estimate.with_misfit(misfit) }
     }
 
     fn learned_matrices(&self) -> Vec<NamedMatrix> {
         match &self.filter {
             Filter::Adjoint => Vec::new(),
-            Filter::Learned(matrix) => vec![("B", matrix.clone())],
+            Filter::Learned(matrix) => vec![("B".into(), matrix.clone())],
         }
     }
 

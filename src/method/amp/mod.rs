@@ -16,7 +16,7 @@ use prior::DiscretePrior;
 use splitting::DouglasRachford;
 use theory::Channel;
 
-use super::proximal::{Design, Momentum, ProximalGradient, RELATIVE_STEP, Rule, Weights};
+use super::proximal::{Design, Momentum, ProximalGradient, Rule, Weights};
 use super::vamp::Turbo;
 use super::{Method, Setup, unsuitable};
 use crate::Result;
@@ -145,7 +145,10 @@ fn turbo_cs(setup: &mut Setup) -> Result<Turbo> {
 fn soav(setup: &mut Setup) -> Result<ProximalGradient> {
     let (penalty, levels) = soav_penalty(setup)?;
     let design = Design {
-        rule: Rule::Classical { lambda: soav_weight("lambda", 0.03, &penalty, &levels), step: RELATIVE_STEP },
+        rule: Rule::Classical {
+            lambda: soav_weight("lambda", 0.03, &penalty, &levels),
+            step: Momentum::Nesterov.stable_step(),
+        },
         weights: Weights::Adjoint,
         momentum: Momentum::Nesterov,
     };

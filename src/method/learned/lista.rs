@@ -5,6 +5,7 @@ use std::sync::Arc;
 use burn::tensor::Tensor;
 
 use crate::Result;
+use crate::method::proximal::guard::{self, Move, REACH};
 use crate::method::proximal::{STEP, THRESHOLD, Weights};
 use crate::method::{Iteration, NamedMatrix, Setup};
 use crate::parameter::{Layer, Parameter};
@@ -28,30 +29,30 @@ pub(super) struct Lista {
     penalty: Box<dyn Penalty>,
     /// The initial B and, unless it is coupled, G.
     matrices: Vec<NamedMatrix>,
+    guarded: bool,
     parameters: Vec<Parameter>,
 }
 
 impl Lista {
     pub fn new(setup: &mut Setup, coupling: Coupling, penalty: impl Penalty) -> Result<Self> {
         let (s, weights) = (setup.matrix()?, setup.option("weights", Weights::Analytic)?);
-        let b = weights.of(s)?;
-        let mut matrices = vec![("B", b.clone())];
+        let guarded = guard::wanted(setup)?;
+        let (_, b) = weights.regularised(s, weights.ridge(setup)?)?;
+        let mut matrices = vec![("B".into(), b.clone())];
         if coupling == Coupling::Free {
             let bytes = 64.0 * (s.columns() as f64).powi(2) * setup.layers as f64;
             crate::io::check_memory(bytes, "learning an N×N matrix in every layer")?;
             let product = linalg::product(&b.to_mat(), &s.to_mat());
-            matrices.push(("G", Arc::new(Matrix::from_mat(&product, s.is_complex()))));
+            matrices.push(("G".into(), Arc::new(Matrix::from_mat(&product, s.is_complex()))));
         }
         let step = match weights {
             Weights::Adjoint => s.norm_squared()?.recip(),
             _ => 1.0,
         };
         let threshold = 0.4 * step * (setup.dimensions().columns as f64).sqrt();
-        Ok(Self {
-            penalty: Box::new(penalty),
-            matrices,
-            parameters: vec![STEP.starting_at(step), THRESHOLD.starting_at(threshold)],
-        })
+        let mut parameters = vec![STEP.starting_at(step), THRESHOLD.starting_at(threshold)];
+        parameters.extend(guarded.then_some(REACH));
+        Ok(Self { penalty: Box::new(penalty), matrices, guarded, parameters })
     }
 }
 
@@ -71,7 +72,17 @@ impl Iteration for Lista {
             1 => layer.multiply(0, problem.residual(x.clone())),
             _ => layer.multiply(0, problem.measurements()) - layer.multiply(1, x.clone()),
         };
-        self.penalty.prox(update * layer.get(&STEP) + x, layer.get(&THRESHOLD), layer)
+        let next =
+            self.penalty.prox(update.clone() * layer.get(&STEP) + x.clone(), layer.get(&THRESHOLD), layer);
+        if !self.guarded {
+            return next;
+        }
+        let moved = next.clone() - x.clone();
+        let image = match self.matrices.len() {
+            1 => layer.multiply(0, problem.operator().apply(moved)),
+            _ => layer.multiply(1, moved),
+        };
+        Move { from: x, to: next, update, image }.guarded(Some(layer.get(&STEP)), layer.get(&REACH)).0
     }
 
     fn estimate(&self, x: &Tensor<4>) -> Estimate {

@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
+use super::guard::REACH;
 use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP};
 use super::{Momentum, ProximalGradient, Rule, Weights};
 use crate::Result;
 use crate::kernel::InstructionSet;
-use crate::kernel::unrolled::{Adaptive, Coefficients, Form, Plan, Unrolled};
+use crate::kernel::unrolled::{Adaptive, COEFFICIENTS, Coefficients, Form, Plan, Unrolled};
 use crate::method::{Fused, Run, Solver};
 use crate::parameter::Schedule;
 use crate::penalty::{GroupMcp, Grouping};
-use crate::problem::{Problem, System};
-use crate::tensor::{Matrix, host};
+use crate::problem::{Estimate, Problem, System};
+use crate::tensor::{Matrix, host, tensor};
 
 impl ProximalGradient {
     /// The kernel's plan, if the kernel covers this design, penalty and system.
@@ -22,17 +23,22 @@ impl ProximalGradient {
         let (Some((grouping, _)), Some(matrix), true) = (self.shrinkage(), &system.matrix, fixed) else {
             return Ok(None);
         };
-        let adaptive = || Adaptive { leverage: self.leverage.clone(), concavity_cap: CONCAVITY_CAP };
+        let adaptive = || Adaptive {
+            leverage: self.leverage.clone(),
+            concavity_cap: CONCAVITY_CAP,
+            momentum_cap: self.momentum_cap(),
+        };
         let form = Form {
             lines: system.dimensions.columns * system.dimensions.parts,
             groups: if grouping == Grouping::Part { system.dimensions.parts } else { 1 },
             nesterov: self.design.momentum == Momentum::Nesterov,
+            guarded: self.guarded,
             adaptive: (self.design.rule == Rule::Adaptive).then(adaptive),
         };
-        Ok(Some(Plan::new(matrix, &*self.design.weights.of(matrix)?, form, set)))
+        Ok(Some(Plan::new(matrix, &*self.fixed_weights(matrix)?, form, set)))
     }
 
-    /// γ, θ, κ and β of every layer, `[layers, 4]`; under the adaptive rule 1, cθ, cη and cβ.
+    /// The [`Coefficients`] of every layer, as the rows of a table.
     /// `norm_squared` is ‖S‖², which the classical rule needs.
     fn table(&self, schedule: &Schedule, norm_squared: Option<Tensor<4>>) -> Option<Tensor<2>> {
         let (layers, (_, concave)) = (schedule.all(), self.shrinkage()?);
@@ -43,8 +49,9 @@ impl ProximalGradient {
             (given.step, given.threshold, concave.then(|| GroupMcp::concavity(&layers)), given.momentum)
         };
         let or = |column: Option<Tensor<4>>, value: f32| column.unwrap_or_else(|| threshold.full_like(value));
-        let columns = vec![or(step, 1.0), threshold.clone(), or(concavity, 0.0), or(momentum, 0.0)];
-        Some(Tensor::cat(columns, 1).reshape([schedule.layers(), 4]))
+        let reach = or(self.guarded.then(|| layers.get(&REACH)), 1.0);
+        let columns = vec![or(step, 1.0), threshold.clone(), or(concavity, 0.0), or(momentum, 0.0), reach];
+        Some(Tensor::cat(columns, 1).reshape([schedule.layers(), COEFFICIENTS]))
     }
 
     /// The table of a solver on a shared matrix, on the host.
@@ -72,7 +79,16 @@ impl ProximalGradient {
             tolerance: run.tolerance,
             frozen: schedule.frozen(),
         };
-        let (signals, iterations) = call.run(measurements, table);
-        Some(Fused { signals, iterations })
+        let (signals, reports) = call.run(measurements, table);
+        let estimate = |(depth, signal): (usize, Tensor<4>)| {
+            let misfits: Option<Vec<f32>> =
+                reports.iter().map(|report| report.misfits.get(depth).copied()).collect();
+            let misfit = misfits.map(|values| tensor(values, [reports.len(), 1, 1, 1], &signal.device()));
+            Estimate { misfit, ..Estimate::new(signal) }
+        };
+        Some(Fused {
+            estimates: signals.into_iter().enumerate().map(estimate).collect(),
+            iterations: reports.iter().map(|report| report.iterations).collect(),
+        })
     }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
+use super::guard::{self, Move, REACH};
 use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients, adaptive_constants};
-use super::{MOMENTUM, Rule, STEP, THRESHOLD, Weights};
+use super::{MOMENTUM, MOMENTUM_CAP, Rule, STEP, THRESHOLD, Weights};
 use crate::Result;
 use crate::error::ensure;
 use crate::kernel::InstructionSet;
@@ -36,6 +37,9 @@ pub(crate) struct Design {
 
 /// X ← prox_θ(X + γ B (Y − S X) + β (X − X_previous)), for any [`Penalty`].
 ///
+/// In the unrolled form a guard shortens the move of any sample on which γ is too long to be stable,
+/// whatever the penalty. The key `guard = false` gives the plain rule.
+///
 /// With [`GroupLasso`] or [`GroupMcp`] and one matrix for all samples, a run is a single fused op
 /// on the CPU. Any other penalty runs as plain tensor code.
 ///
@@ -48,8 +52,9 @@ pub(crate) struct Design {
 pub struct ProximalGradient {
     pub(crate) design: Design,
     penalty: Box<dyn Penalty>,
-    /// B, unless the operator's own adjoint serves.
-    weights: Option<Arc<Matrix>>,
+    /// B with the name that a model stores it under, unless the operator's own adjoint serves.
+    weights: Option<NamedMatrix>,
+    pub(crate) guarded: bool,
     /// diag(S†S), which takes the analytic weights back to the pseudo-inverse; adaptive rule only.
     pub(crate) leverage: Vec<f32>,
     parameters: Vec<Parameter>,
@@ -63,6 +68,10 @@ pub struct State {
     previous: Option<Tensor<4>>,
     /// ‖S‖², for the classical rule.
     norm_squared: Option<Tensor<4>>,
+    /// B (Y − S X), where the guard has found it already.
+    update: Option<Tensor<4>>,
+    /// The groups that the last shrinkage left, `[T, 1, 1, 1]`, for the adaptive rule.
+    groups: Option<Tensor<4>>,
 }
 
 impl ProximalGradient {
@@ -85,23 +94,27 @@ impl ProximalGradient {
     }
 
     pub(crate) fn new(setup: &mut Setup, design: Design, penalty: impl Penalty) -> Result<Self> {
+        let guarded = !matches!(design.rule, Rule::Classical { .. }) && guard::wanted(setup)?;
+        let ridge = design.weights.ridge(setup)?;
         let weights = match design.weights {
             Weights::Adjoint => None,
-            weights => Some(weights.of(setup.matrix()?)?),
+            weights => Some(weights.regularised(setup.matrix()?, ridge)?),
         };
         let mut this = Self {
             design,
             penalty: Box::new(penalty),
             weights,
+            guarded,
             leverage: Vec::new(),
             parameters: Vec::new(),
             plan: None,
         };
-        this.parameters = this.declare(setup)?;
-        if let (Rule::Adaptive, Some(b)) = (design.rule, &this.weights) {
+        if design.rule == Rule::Adaptive {
             ensure!(design.weights == Weights::Analytic, "the adaptive rule needs weights = \"analytic\"");
-            this.leverage = leverage(b, setup.matrix()?)?;
+            let s = setup.matrix()?;
+            this.leverage = super::weights::leverage(&*this.fixed_weights(s)?, s, ridge)?;
         }
+        this.parameters = this.declare(setup)?;
         if setup.runtime.is_fused() {
             this.plan = this.make_plan(setup.system, InstructionSet::chosen()?)?.map(Arc::new);
         }
@@ -113,7 +126,11 @@ impl ProximalGradient {
             Rule::Adaptive => {
                 let apart = matches!(self.shrinkage(), Some((Grouping::Part, _)));
                 let dimensions = setup.dimensions();
-                return Ok(adaptive_constants(dimensions.devices * if apart { dimensions.parts } else { 1 }));
+                let groups = dimensions.devices * if apart { dimensions.parts } else { 1 };
+                let mean = f64::from(self.leverage.iter().sum::<f32>()) / dimensions.devices as f64;
+                let mut constants = adaptive_constants(groups, if self.guarded { mean } else { 0.5 });
+                constants.extend(self.guarded.then_some(REACH.starting_at(0.5)));
+                return Ok(constants);
             }
             Rule::Classical { lambda, step } => vec![lambda, step],
             Rule::PerLayer => {
@@ -136,12 +153,23 @@ impl ProximalGradient {
             Momentum::HeavyBall => parameters.push(MOMENTUM),
             Momentum::Nesterov => parameters.push(MOMENTUM.starting_at(1.0)),
         }
+        parameters.extend(self.guarded.then_some(REACH));
         Ok(parameters)
+    }
+
+    /// B for the matrix `s` that the iteration was built on; for learned weights, their first value.
+    pub(crate) fn fixed_weights(&self, s: &Matrix) -> Result<Arc<Matrix>> {
+        self.weights.as_ref().map_or_else(|| Weights::Adjoint.of(s), |(_, weights)| Ok(weights.clone()))
+    }
+
+    /// The most that the adaptive rule's β can be.
+    pub(crate) fn momentum_cap(&self) -> f32 {
+        if self.guarded { MOMENTUM_CAP } else { f32::MAX }
     }
 
     /// The state with X replaced and no momentum built up: a warm start.
     pub(crate) fn moved_to(state: State, signal: Tensor<4>) -> State {
-        State { current: signal.clone(), previous: Some(signal), ..state }
+        State { current: signal.clone(), previous: Some(signal), update: None, ..state }
     }
 
     /// The grouping, and whether it is concave, if the penalty is the group lasso or the group MCP.
@@ -149,6 +177,10 @@ impl ProximalGradient {
         let penalty: &dyn Any = &*self.penalty;
         let lasso = penalty.downcast_ref::<GroupLasso>().map(|lasso| (lasso.0, false));
         lasso.or_else(|| penalty.downcast_ref::<GroupMcp>().map(|mcp| (mcp.0, true)))
+    }
+
+    fn grouping(&self) -> Grouping {
+        self.shrinkage().map(|(grouping, _)| grouping).unwrap_or_default()
     }
 
     /// ‖S‖², if the rule needs it.
@@ -180,43 +212,30 @@ impl ProximalGradient {
     fn adapt<'a>(
         &self,
         layer: &Layer<'a>,
-        current: Tensor<4>,
+        groups: Option<Tensor<4>>,
         update: Tensor<4>,
     ) -> (Coefficients, Layer<'a>) {
-        let grouping = self.shrinkage().map(|(grouping, _)| grouping).unwrap_or_default();
         let leverage = tensor(self.leverage.clone(), [1, 1, 1, self.leverage.len()], &update.device());
-        let error = (grouping.norm(update) * leverage).sum_dims(&[2, 3]);
-        let groups = grouping.energy(current).greater_scalar(0.0).float().sum_dims(&[2, 3]);
+        let error = (self.grouping().norm(update) * leverage).sum_dims(&[2, 3]);
+        let groups = groups.unwrap_or_else(|| error.zeros_like());
         let concavity = ((groups.clone().clamp_min(1.0) * layer.get(&C_CONCAVITY)).recip() * 2.0)
             .clamp_max(CONCAVITY_CAP);
         let coefficients = Coefficients {
             step: None,
             threshold: error * layer.get(&C_THRESHOLD),
-            momentum: Some(groups.clone() * layer.get(&C_MOMENTUM)),
+            momentum: Some((groups.clone() * layer.get(&C_MOMENTUM)).clamp_max(self.momentum_cap())),
         };
         (coefficients, layer.with(&CONCAVITY, concavity * groups.clamp_max(1.0)))
     }
 
-    /// B (Y − S X).
-    fn update(&self, problem: &Problem, at: Option<Tensor<4>>, layer: &Layer) -> Tensor<4> {
-        let residual = at.map_or_else(|| problem.measurements(), |signal| problem.residual(signal));
+    /// B R.
+    fn weigh(&self, problem: &Problem, residual: Tensor<4>, layer: &Layer) -> Tensor<4> {
         match &self.weights {
             _ if self.design.weights == Weights::Learned => layer.multiply(0, residual),
-            Some(weights) => weights.apply(residual),
+            Some((_, weights)) => weights.apply(residual),
             None => problem.operator().adjoint(residual),
         }
     }
-}
-
-/// diag(S†S). Row n of the analytic B is that of S† divided by it, and S†S is a projection, so it
-/// equals 1 / ‖row n of B S‖², which is 1 / Σ λⱼ |(B U)ₙⱼ|².
-fn leverage(b: &Matrix, s: &Matrix) -> Result<Vec<f32>> {
-    let spectrum = s.spectrum()?;
-    let rotated = crate::tensor::linalg::product(&b.to_mat(), &spectrum.vectors);
-    let energy = |row: usize| {
-        spectrum.values.iter().enumerate().map(|(j, value)| value * rotated[(row, j)].norm_sqr()).sum::<f64>()
-    };
-    Ok((0..b.rows()).map(|row| energy(row).recip() as f32).collect())
 }
 
 impl Iteration for ProximalGradient {
@@ -228,19 +247,22 @@ impl Iteration for ProximalGradient {
 
     fn start(&self, problem: &Problem) -> Result<State> {
         let norm_squared = self.norm_squared(problem)?;
-        Ok(State { current: problem.zeros(), previous: None, norm_squared })
+        Ok(State { current: problem.zeros(), previous: None, norm_squared, update: None, groups: None })
     }
 
     fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
-        let State { current, previous, norm_squared } = state;
+        let State { current, previous, norm_squared, update: known, groups } = state;
         let extrapolate =
             |coefficients: &Coefficients| match previous.clone().zip(coefficients.momentum.clone()) {
                 Some((previous, momentum)) => (current.clone() - previous) * momentum + current.clone(),
                 None => current.clone(),
             };
         // X is zero before the first step, which saves a product.
-        let update_at =
-            |signal: &Tensor<4>| self.update(problem, previous.as_ref().map(|_| signal.clone()), layer);
+        let update_at = |signal: &Tensor<4>| match (&known, &previous) {
+            (Some(update), _) => update.clone(),
+            (None, Some(_)) => self.weigh(problem, problem.residual(signal.clone()), layer),
+            (None, None) => self.weigh(problem, problem.measurements(), layer),
+        };
         let (point, update, coefficients, layer) = match self.coefficients(layer, norm_squared.clone()) {
             Some(coefficients) => {
                 let point = extrapolate(&coefficients);
@@ -250,16 +272,26 @@ impl Iteration for ProximalGradient {
             }
             None => {
                 let update = update_at(&current);
-                let (coefficients, layer) = self.adapt(layer, current.clone(), update.clone());
+                let (coefficients, layer) = self.adapt(layer, groups, update.clone());
                 (extrapolate(&coefficients), update, coefficients, layer)
             }
         };
-        let moved = match coefficients.step {
-            Some(step) => update * step + point,
-            None => update + point,
+        let moved = match coefficients.step.clone() {
+            Some(step) => update.clone() * step + point,
+            None => update.clone() + point,
         };
-        let next = self.penalty.prox(moved, coefficients.threshold, &layer);
-        State { current: next, previous: Some(current), norm_squared }
+        let mut next = self.penalty.prox(moved, coefficients.threshold, &layer);
+        let groups = (self.design.rule == Rule::Adaptive)
+            .then(|| self.grouping().energy(next.clone()).greater_scalar(0.0).float().sum_dims(&[2, 3]));
+        let mut known = None;
+        if self.guarded {
+            let image = update.clone() - self.weigh(problem, problem.residual(next.clone()), &layer);
+            let proposal = Move { from: current.clone(), to: next, update, image };
+            let (signal, update) = proposal.guarded(coefficients.step, layer.get(&REACH));
+            // The next layer's own B would give another U.
+            (next, known) = (signal, (self.design.weights != Weights::Learned).then_some(update));
+        }
+        State { current: next, previous: Some(current), norm_squared, update: known, groups }
     }
 
     fn estimate(&self, state: &State) -> Estimate {
@@ -272,11 +304,10 @@ impl Iteration for ProximalGradient {
 
     fn learned_matrices(&self) -> Vec<NamedMatrix> {
         let learned = self.weights.iter().filter(|_| self.design.weights == Weights::Learned);
-        learned.map(|matrix| ("B", matrix.clone())).collect()
+        learned.map(|(_, matrix)| ("B".into(), matrix.clone())).collect()
     }
 
     fn derived_matrices(&self) -> Vec<NamedMatrix> {
-        let fixed = self.weights.iter().filter(|_| self.design.weights != Weights::Learned);
-        fixed.map(|matrix| (self.design.weights.stored_name(), matrix.clone())).collect()
+        self.weights.iter().filter(|_| self.design.weights != Weights::Learned).cloned().collect()
     }
 }

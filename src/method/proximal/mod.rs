@@ -2,6 +2,7 @@
 //! "Proximal Gradient-Based Unfolding for Massive Random Access in IoT Networks".
 
 mod fused;
+pub(crate) mod guard;
 mod iteration;
 mod rule;
 #[cfg(test)]
@@ -10,7 +11,7 @@ mod weights;
 
 pub use iteration::ProximalGradient;
 pub(crate) use iteration::{Design, Momentum};
-pub(crate) use rule::{CONCAVITY_CAP, MOMENTUM, RELATIVE_STEP, Rule, STEP, THRESHOLD};
+pub(crate) use rule::{CONCAVITY_CAP, MOMENTUM, MOMENTUM_CAP, Rule, STEP, THRESHOLD};
 pub(crate) use weights::Weights;
 
 use super::{Method, Setup};
@@ -72,6 +73,8 @@ pub(super) fn methods() -> Vec<Method> {
             |setup| grouped(setup, true, Rule::Adaptive, Analytic, HeavyBall),
         )
         .with_default("layers", 16)
+        // It stalls on a sample too crowded for its threshold, which may be one in thousands.
+        .with_default("search.confirm", 8192)
         .scale_free(),
         classical("ista-gs", "Iterative soft thresholding for the group lasso", false, Off),
         classical("fista-gs", "ISTA-GS with Nesterov's momentum", false, Nesterov),

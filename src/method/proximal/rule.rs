@@ -16,7 +16,7 @@ pub(crate) const MOMENTUM: Parameter = Parameter::real("momentum", 0.0);
 /// λ, the weight of the penalty against ½‖Y − S X‖².
 const LAMBDA: Parameter = Parameter::positive("lambda", 0.1).in_signal_units().searched(0.01, 1.0);
 /// γ‖S‖².
-pub(crate) const RELATIVE_STEP: Parameter = Parameter::positive("step", 1.0).searched(0.6, 1.9);
+const RELATIVE_STEP: Parameter = Parameter::positive("step", 1.0).searched(0.6, 1.9);
 /// cθ of (29).
 pub(super) const C_THRESHOLD: Parameter = Parameter::positive("c_threshold", 0.016).searched(0.003, 0.02);
 /// cβ of (31).
@@ -24,17 +24,23 @@ pub(super) const C_MOMENTUM: Parameter = Parameter::positive("c_momentum", 0.001
 /// cη of (32).
 pub(super) const C_CONCAVITY: Parameter = Parameter::positive("c_concavity", 0.1).searched(0.02, 0.5);
 
-/// The three constants above suit 250 groups. Each multiplies a sum over the groups, so its default
-/// and its range fall with their number.
-pub(super) fn adaptive_constants(groups: usize) -> Vec<Parameter> {
-    let factor = 250.0 / groups as f64;
-    let scaled = |constant: Parameter| Parameter {
-        initial: constant.initial * factor,
-        search: constant.search.map(|(low, high)| (low * factor, high * factor)),
-        ..constant
+/// The three constants above suit 250 groups and a matrix of rank 125. Each multiplies a sum over
+/// the groups, so its default and its range fall with their number. In the sum for θ the groups count
+/// by their `leverage`, whose mean is one half at that size.
+pub(super) fn adaptive_constants(groups: usize, leverage: f64) -> Vec<Parameter> {
+    let scaled = |(constant, weight): (Parameter, f64)| {
+        let factor = 250.0 / (weight * groups as f64);
+        Parameter {
+            initial: constant.initial * factor,
+            search: constant.search.map(|(low, high)| (low * factor, high * factor)),
+            ..constant
+        }
     };
-    [C_THRESHOLD, C_MOMENTUM, C_CONCAVITY].map(scaled).to_vec()
+    [(C_THRESHOLD, 2.0 * leverage), (C_MOMENTUM, 1.0), (C_CONCAVITY, 1.0)].map(scaled).to_vec()
 }
+
+/// (31) grows with the support, and momentum beyond 1 is unstable at any step. The guard caps it here.
+pub(crate) const MOMENTUM_CAP: f32 = 0.8;
 
 /// (32) gives 2θη = 2 / (cη × support size), which passes 1 on small supports, so it is capped here.
 pub(crate) const CONCAVITY_CAP: f32 = 0.9;
@@ -58,14 +64,17 @@ pub(crate) struct Coefficients {
 }
 
 impl Rule {
-    /// Beyond these steps the iteration is unstable along the strongest direction of S.
     pub fn classical(momentum: Momentum) -> Self {
-        let limit = if momentum == Momentum::Nesterov { 4.0 / 3.0 } else { 1.99 };
-        Self::Classical { lambda: LAMBDA, step: RELATIVE_STEP.at_most(limit) }
+        Self::Classical { lambda: LAMBDA, step: momentum.stable_step() }
     }
 }
 
 impl Momentum {
+    /// γ‖S‖², held below where the iteration turns unstable along the strongest direction of S.
+    pub fn stable_step(self) -> Parameter {
+        RELATIVE_STEP.at_most(if self == Self::Nesterov { 4.0 / 3.0 } else { 1.99 })
+    }
+
     /// β in the given layers.
     pub(super) fn weight(self, layer: &Layer) -> Option<Tensor<4>> {
         match self {

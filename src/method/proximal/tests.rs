@@ -65,7 +65,7 @@ fn fused_versions(study: &Study) -> Vec<(String, Forward<'_>)> {
         let forward: Forward = Box::new(move |problem, network| {
             let schedule = Schedule::new(network, &solver.parameters, 0);
             let run = Run { depths: vec![network.layers()], tolerance: None };
-            iteration.run_fused(&plan, problem, &schedule, &run).unwrap().signals.remove(0)
+            iteration.run_fused(&plan, problem, &schedule, &run).unwrap().estimates.remove(0).signal
         });
         (format!("{}, G: {gram}", set.name()), forward)
     };
@@ -118,6 +118,37 @@ fn fused_outputs_and_gradients_match_the_tensor_version() {
 }
 
 #[test]
+fn they_match_where_the_guard_shortens_moves_and_where_it_is_off() {
+    for shape in 1..SHAPES.len() {
+        for (method, grouping) in [("alpgm-mm", "device"), ("alista-gs", "part")] {
+            let outputs = [true, false].map(|guard| {
+                let options = json!({ "grouping": grouping, "step": 3.5, "threshold": 1, "guard": guard });
+                let (study, batch) = case(shape, method, options);
+                let solver = &study.solvers[0];
+                assert_gradients_match(&study, &batch, &perturbed(solver, shape as u64));
+                host(solver.forward(&batch.problem, &solver.network, 0).unwrap())
+            });
+            assert!(relative_error(&outputs[0], &outputs[1]) > 0.1, "the guard is idle at shape {shape}");
+        }
+    }
+}
+
+#[test]
+fn the_guard_holds_any_penalty_at_a_step_that_the_plain_rule_cannot_take() {
+    for method in ["alpgm", "alista-gs", "step-lpgm", "lpgm-cp", "alista", "lista", "lista-cpss"] {
+        let diverged = [true, false].map(|guard| {
+            let mut options = json!({ "threshold": 0.01, "layers": 12, "guard": guard });
+            if method != "lpgm-cp" {
+                options["step"] = json!(20);
+            }
+            let (study, batch) = case(4, method, options);
+            study.solvers[0].solve(&batch.problem).unwrap().diverged.contains(&true)
+        });
+        assert_eq!(diverged, [false, method != "lpgm-cp"], "{method}");
+    }
+}
+
+#[test]
 fn empty_and_full_supports_match_too() {
     for shape in [1, 3, 5] {
         for (threshold, share) in [(1e3, 0.0), (1e-5, 1.0)] {
@@ -130,7 +161,13 @@ fn empty_and_full_supports_match_too() {
 
 #[test]
 fn fused_gradients_match_finite_differences() {
-    let (study, batch) = case(3, "alpgm-mm", json!({}));
+    for options in [json!({ "guard": false }), json!({}), json!({ "step": 3, "threshold": 2 })] {
+        assert_finite_differences_match(options);
+    }
+}
+
+fn assert_finite_differences_match(options: Value) {
+    let (study, batch) = case(3, "alpgm-mm", options);
     let network = perturbed(&study.solvers[0], 1);
     let (raw, dims) = (host(network.table.val()), network.table.val().dims());
     for (name, forward) in fused_versions(&study) {
@@ -168,6 +205,35 @@ fn classical_and_adaptive_solvers_match_the_tensor_version() {
             for (name, forward) in fused_versions(&study) {
                 let error = relative_error(&host(forward(&batch.problem, &solver.network)), &expected);
                 assert!(error < 1e-4, "{method} off by {error:e}: {name}, shape {shape}");
+            }
+        }
+    }
+}
+
+/// High thresholds and many layers let the kernel leave the idle rows out; a falling one brings them back.
+#[test]
+fn layers_on_the_support_alone_match_the_tensor_version() {
+    for shape in 1..SHAPES.len() {
+        for (grouping, guard, step) in [("device", true, 1.0), ("part", true, 2.5), ("device", false, 0.8)] {
+            let threshold = 0.25 * (SHAPES[shape].2 as f64).sqrt();
+            let options = json!({
+                "layers": 30, "grouping": grouping, "guard": guard, "step": step, "threshold": threshold * step,
+                "concavity": 0.5, "momentum": 0.1,
+            });
+            let (study, batch) = case(shape, "alpgm-mm", options);
+            let solver = &study.solvers[0];
+            let (mut raw, dims) = (host(solver.network.table.val()), solver.network.table.val().dims());
+            for fall in [0.0, 2.5] {
+                (22..30).for_each(|layer| raw[layer * dims[1] + 1] -= fall);
+                let network = Network::from_parts(tensor(raw.clone(), dims, plain().device()), Vec::new());
+                let expected = host(solver.forward(&batch.problem, &network, 0).unwrap());
+                for (name, forward) in fused_versions(&study) {
+                    let error = relative_error(&host(forward(&batch.problem, &network)), &expected);
+                    assert!(
+                        error < 2e-4,
+                        "off by {error:e}: {name}, shape {shape}, {grouping}, {guard}, {fall}"
+                    );
+                }
             }
         }
     }
@@ -213,8 +279,10 @@ fn frozen_layers_get_no_gradient_and_leave_the_rest_alone() {
             host(network.table.val().grad(&gradients).unwrap())
         };
         let (all, last) = (gradient(0), gradient(2));
-        assert_eq!(last[..8], [0.0; 8]);
-        assert!(relative_error(&last[8..], &all[8..]) < 1e-5 && all[..8].iter().any(|&value| value != 0.0));
+        assert_eq!(last[..10], [0.0; 10]);
+        assert!(
+            relative_error(&last[10..], &all[10..]) < 1e-5 && all[..10].iter().any(|&value| value != 0.0)
+        );
     }
 }
 
@@ -246,6 +314,24 @@ fn weights_meet_their_constraints_and_cost_what_they_should() {
     let [adjoint, analytic, symmetric] = [adjoint, analytic, symmetric].map(|gram| gram.squared_norm_l2());
     let bound = (s.columns().pow(2)) as f64 / s.rows() as f64;
     assert!(bound <= analytic && analytic <= symmetric && symmetric < 1.02 * bound && symmetric < adjoint);
+}
+
+#[test]
+fn ridge_weights_solve_their_equation_and_end_at_the_adjoint() {
+    let (study, _) = case(5, "alpgm", json!({}));
+    let s = study.scenario.system().matrix.clone().unwrap();
+    let (mat, adjoint) = (s.to_mat(), linalg::adjoint(&s.to_mat()));
+    let weights = |ridge| Weights::Analytic.regularised(&s, ridge).unwrap().1.to_mat();
+    // B (S Sᴴ + ρ‖S‖² I) is Sᴴ but for a factor on each row.
+    let mut gram = linalg::product(&mat, &adjoint);
+    (0..s.rows()).for_each(|i| gram[(i, i)] += 0.1 * s.norm_squared().unwrap());
+    let (back, unit) = (linalg::product(&weights(0.1), &gram), linalg::product(&weights(0.1), &mat));
+    for n in 0..s.columns() {
+        let factor = back[(n, 0)] / adjoint[(n, 0)];
+        assert!((0..s.rows()).all(|l| (back[(n, l)] - factor * adjoint[(n, l)]).norm() < 1e-3));
+        assert!((unit[(n, n)] - 1.0).norm() < 1e-4);
+    }
+    assert!((weights(1e6) - adjoint).norm_max() < 1e-4);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
+use crate::method::{NamedMatrix, Setup};
 use crate::tensor::Matrix;
 use crate::tensor::linalg::{self, Mat};
 
@@ -24,7 +25,7 @@ pub(crate) enum Weights {
 
 impl Weights {
     /// The name under which a model stores the matrix.
-    pub fn stored_name(self) -> &'static str {
+    fn stored_name(self) -> &'static str {
         match self {
             Self::Adjoint => "adjoint",
             Self::Analytic => "analytic",
@@ -37,17 +38,66 @@ impl Weights {
     pub fn of(self, s: &Matrix) -> Result<Arc<Matrix>> {
         s.derived(self.stored_name(), || match self {
             Self::Adjoint => Ok(s.adjoint()),
-            Self::Analytic => Whitened::new(s).map(|whitened| whitened.analytic()),
-            Self::Symmetric => Whitened::new(s).map(|whitened| whitened.symmetric()),
+            Self::Analytic => Whitened::new(s, 0.0).map(|whitened| whitened.analytic()),
+            Self::Symmetric => Whitened::new(s, 0.0).map(|whitened| whitened.symmetric()),
             Self::Learned => {
                 let norm = s.norm_squared()?;
                 Ok(Matrix::from_fn(s.columns(), s.rows(), s.is_complex(), |i, j| s.get(j, i).conj() / norm))
             }
         })
     }
+
+    /// The ρ of [`regularised`](Self::regularised): that of the key `ridge`, or one that fitting chooses.
+    pub fn ridge(self, setup: &mut Setup) -> Result<f64> {
+        if matches!(self, Self::Adjoint | Self::Learned) {
+            return Ok(0.0);
+        }
+        let s = setup.matrix()?;
+        setup.choice("ridge", 0.0, || s.spectrum().map(|spectrum| ridges(&spectrum.values)))
+    }
+
+    /// B, and its name in a model. For a ridge ρ above 0 it is Sᴴ (S Sᴴ + ρ‖S‖² I)⁻¹ with its rows
+    /// scaled so that diag(B S) = 1, which runs from the analytic weights to the adjoint as ρ grows.
+    /// The pseudo-inverse of an ill-conditioned S would amplify the noise.
+    pub fn regularised(self, s: &Matrix, ridge: f64) -> Result<NamedMatrix> {
+        if ridge == 0.0 {
+            return Ok((self.stored_name().into(), self.of(s)?));
+        }
+        let name = format!("ridge={ridge:e}");
+        let matrix = s.derived(&name, || Whitened::new(s, ridge).map(|whitened| whitened.analytic()))?;
+        Ok((name.into(), matrix))
+    }
 }
 
-/// S with its rows made orthonormal: Q = W S, so that S† = Qᴴ W and S† S = Qᴴ Q.
+/// The ridges worth trying for these descending eigenvalues of S Sᴴ, the likeliest first.
+fn ridges(eigenvalues: &[f64]) -> Vec<f64> {
+    let spread = eigenvalues.last().zip(eigenvalues.first()).map_or(1.0, |(least, most)| least / most);
+    // On a tight frame, or nearly one, every ridge gives the same weights.
+    if spread > 0.8 {
+        return vec![0.0];
+    }
+    // A ridge far below the least eigenvalue acts as none.
+    let mut ridges = vec![1e-2, 10.0, 1.0, 1e-1, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7];
+    ridges.retain(|&ridge| ridge > 0.3 * spread);
+    ridges.insert(if spread > 1e-2 { 0 } else { ridges.len() }, 0.0);
+    ridges
+}
+
+/// The factor that each row of the analytic B was divided by: diag(S†S) without a ridge. With eⱼ the
+/// eigenvalues of S Sᴴ plus the ridge, it equals 1 / Σ eⱼ |(B U)ₙⱼ|².
+pub(super) fn leverage(b: &Matrix, s: &Matrix, ridge: f64) -> Result<Vec<f32>> {
+    let (spectrum, ridge) = (s.spectrum()?, ridge * s.norm_squared()?);
+    let rotated = linalg::product(&b.to_mat(), &spectrum.vectors);
+    let factor = |row: usize| {
+        let terms = spectrum.values.iter().enumerate();
+        let energy: f64 = terms.map(|(j, value)| (value + ridge) * rotated[(row, j)].norm_sqr()).sum();
+        if energy > 0.0 { energy.recip() as f32 } else { 0.0 }
+    };
+    Ok((0..b.rows()).map(factor).collect())
+}
+
+/// S with its rows made orthonormal: Q = W S, so that S† = Qᴴ W and S† S = Qᴴ Q. With a ridge, Qᴴ W
+/// is the regularised inverse.
 struct Whitened {
     w: Mat,
     /// Qᴴ, `[N, rank]`.
@@ -59,10 +109,10 @@ struct Whitened {
 const TOLERANCE: f64 = 1e-5;
 
 impl Whitened {
-    fn new(s: &Matrix) -> Result<Self> {
-        let spectrum = s.spectrum()?;
+    fn new(s: &Matrix, ridge: f64) -> Result<Self> {
+        let (spectrum, ridge) = (s.spectrum()?, ridge * s.norm_squared()?);
         let w = Mat::from_fn(spectrum.values.len(), s.rows(), |i, j| {
-            spectrum.vectors[(j, i)].conj() / spectrum.values[i].sqrt()
+            spectrum.vectors[(j, i)].conj() / (spectrum.values[i] + ridge).sqrt()
         });
         let q_adjoint = linalg::adjoint(&linalg::product(&w, &s.to_mat()));
         Ok(Self { w, q_adjoint, complex: s.is_complex() })

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::error::ensure;
 use crate::method::iteration::Fused;
-use crate::method::proximal::{Design, Momentum, ProximalGradient, RELATIVE_STEP, Rule, Weights};
+use crate::method::proximal::{Design, Momentum, ProximalGradient, Rule, Weights};
 use crate::method::{Iteration, Run, Setup};
 use crate::parameter::{Layer, Parameter, Schedule};
 use crate::penalty::GroupLasso;
@@ -61,7 +61,7 @@ impl Fbs {
         };
         ensure!(relaxation > 0.0 && relaxation <= 1.0, "relaxation must be above 0 and at most 1");
         let design = Design {
-            rule: Rule::Classical { lambda: LAMBDA, step: RELATIVE_STEP },
+            rule: Rule::Classical { lambda: LAMBDA, step: momentum.stable_step() },
             weights: Weights::Adjoint,
             momentum,
         };
@@ -144,8 +144,9 @@ impl Iteration for Fbs {
         }
         let (problem, unit) = self.whiten(problem);
         let mut fused = self.inner.fused(&problem, schedule, run)?;
-        for signal in &mut fused.signals {
-            *signal = signal.clone() * unit.clone();
+        for estimate in &mut fused.estimates {
+            estimate.signal = estimate.signal.clone() * unit.clone();
+            estimate.misfit = estimate.misfit.take().map(|misfit| misfit * unit.clone().square());
         }
         Some(fused)
     }

@@ -91,10 +91,6 @@ impl Iteration for Turbo {
     }
 
     fn estimate(&self, state: &State) -> Estimate {
-        let State { basis, noise, estimate, .. } = state;
-        let residual = sample_energy(basis.residual(estimate.signal.clone().without_autodiff()));
-        // With unit-norm columns, a single symbol of order one leaves a residual of order one.
-        let blind = sample_energy(basis.measurements.clone()).max_pair(noise.ones_like());
-        estimate.clone().diverged_beyond(residual, blind)
+        state.estimate.clone()
     }
 }
