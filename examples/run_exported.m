@@ -38,6 +38,12 @@ for t = 1:T
             update = B * (y - S * (x + model.nesterov * (ahead - x)));
             v = ahead + gamma * update;
         end
+        if isfield(model, 'nonnegative')
+            v = max(real(v), 0);
+        end
+        if isfield(model, 'row_weights')
+            theta = theta * model.row_weights(:);
+        end
         factor = min(max((1 - theta ./ max(group_norms(v, apart), 1e-300)) / (1 - kappa), 0), 1);
         previous = x;
         shrunk = factor(:, 1) .* real(v) + 1i * factor(:, end) .* imag(v);

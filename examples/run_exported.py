@@ -47,6 +47,10 @@ def run(model: Mapping[str, Array], y: Array) -> Array:
             ahead = x + model["beta"][k] * (x - previous)
             update = b @ (y - s @ (ahead if model["nesterov"] else x))
             v = ahead + gamma * update
+        if "nonnegative" in model:
+            v = np.maximum(v.real, 0).astype(v.dtype)
+        if "row_weights" in model:
+            theta = theta * model["row_weights"][:, None]
         factor = np.clip((1 - theta / np.maximum(group_norms(v, apart), 1e-300)) / (1 - kappa), 0, 1)
         shrunk = factor[0] * v.real + 1j * factor[1] * v.imag if apart else factor[0] * v
         previous, x = x, shrunk

@@ -54,7 +54,7 @@ mod testing;
 /// The version of Burn that proxfold's tensors come from.
 pub use burn;
 pub use error::{Error, ErrorKind, Result};
-pub use experiment::{Config, Receiver, Results, Solved, Workbench};
+pub use experiment::{Config, FitReport, NoiseSource, Receiver, Results, Solved, Workbench};
 pub use io::{Array, DataFiles, Values};
 pub use method::proximal::ProximalGradient;
 pub use method::{Iteration, Method, Setup};

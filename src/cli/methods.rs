@@ -24,12 +24,19 @@ fn kind(method: &Method) -> &'static str {
     }
 }
 
+fn summary(method: &Method) -> String {
+    match method.aliases {
+        [] => method.summary.clone(),
+        names => format!("{} (also {})", method.summary, names.join(", ")),
+    }
+}
+
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
         let methods = &context.workbench.registry.methods;
         let rows = methods
             .iter()
-            .map(|method| [&method.name, kind(method), &method.summary].map(Cell::text).to_vec());
+            .map(|method| [&method.name, kind(method), &summary(method)].map(Cell::text).to_vec());
         let table = Table {
             caption: String::new(),
             columns: ["Name", "Kind", "What it is"].map(Column::text).to_vec(),

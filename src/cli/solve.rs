@@ -1,21 +1,23 @@
 //! `proxfold solve`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use serde_json::json;
 
 use super::{Context, check_distinct, data_paths};
 use crate::error::ensure;
-use crate::experiment::{Config, Source};
+use crate::experiment::{Config, FitReport, NoiseSource, Solved, Source};
 use crate::io::{self, Array, DataFiles};
+use crate::method::DEFAULT_SOLVER;
 use crate::model::Model;
 use crate::{Result, report};
 
 /// Recover X from the measurements in a file
 #[derive(clap::Args)]
 #[command(
-    after_help = "Here --set takes the method's own keys.\n\nExamples:\n  proxfold solve received.mat --out estimate.mat\n  \
+    after_help = "Here --set takes the method's own keys.\n\nExamples:\n  proxfold solve received.mat --out estimate.mat --plot fit.png\n  \
+                        proxfold solve spectra.npz --set nonnegative=true --out abundances.npz\n  \
                         proxfold solve received.npz --model alpgm-mm.safetensors --out estimate.npz\n  \
                         proxfold solve y.csv --matrix pilots.mat:Phi --method fista-gs --set lambda=0.05 --out x.csv"
 )]
@@ -26,12 +28,15 @@ pub(super) struct Arguments {
     #[arg(long, conflicts_with = "method")]
     model: Option<PathBuf>,
     /// A solver from `proxfold methods`, run with its default constants
-    #[arg(long, value_name = "NAME", default_value = "vamp")]
+    #[arg(long, value_name = "NAME", default_value = DEFAULT_SOLVER)]
     method: String,
-    /// Where to write X_hat and active: .npz, .mat, .safetensors or .csv
+    /// Where to write X_hat, active and the fit: .npz, .mat, .safetensors or .csv
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// Iterations of the solver
+    /// Draw the recovered row powers and the fit: .png or .svg
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
+    /// Iterations of the solver [default: convex solvers run to convergence]
     #[arg(long, value_name = "K", conflicts_with = "model")]
     iterations: Option<usize>,
     /// Finish with an MMSE step on the detected support
@@ -53,19 +58,22 @@ impl Arguments {
         );
         io::check_array_output(&self.out)?;
         check_distinct(&self.out, data_paths(&files).iter().chain(&self.model).map(PathBuf::as_path))?;
+        self.plot.as_deref().map(report::check_plot_output).transpose()?;
         let model = self.model.map(Model::load).transpose()?;
         let (source, name) = match &model {
             Some(model) => (Source::Model { model, rescale: self.rescale }, model.method()),
             None => (Source::Method(&self.method), self.method.as_str()),
         };
-        // The spelling of a config, method.NAME.key, works too.
-        let prefix = format!("method.{name}.");
-        let keys: Vec<String> = context
-            .options
-            .set
-            .iter()
-            .map(|key| key.strip_prefix(&prefix).unwrap_or(key).to_owned())
-            .collect();
+        // The spelling of a config, method.NAME.key, works too; so does that of the VAMP inside `auto`.
+        let prefixes =
+            [name, if name == DEFAULT_SOLVER { "vamp" } else { name }].map(|name| format!("method.{name}."));
+        let bare = |key: &String| {
+            prefixes.iter().find_map(|prefix| key.strip_prefix(prefix)).unwrap_or(key).to_owned()
+        };
+        let keys: Vec<String> = context.options.set.iter().map(bare).collect();
+        let weights =
+            keys.iter().filter_map(|key| key.strip_prefix("row_weights=")).map(|spec| io::split_spec(spec).0);
+        check_distinct(&self.out, weights.collect::<Vec<_>>().iter().map(PathBuf::as_path))?;
         let mut options = Config::from_tree("solve", json!({})).assign(&keys)?;
         if let Some(iterations) = self.iterations {
             options = options.set("iterations", iterations);
@@ -77,34 +85,81 @@ impl Arguments {
         let start = Instant::now();
         let solved = context.workbench.solve_with(&source, &files, &options.tree)?;
         let seconds = start.elapsed().as_secs_f64();
-        let version = Array::scalar(io::FORMAT_VERSION.into());
-        let mut arrays = vec![("X_hat", &solved.estimate), ("active", &solved.active)];
-        arrays.extend(solved.probability.as_ref().map(|probability| ("probability", probability)));
-        arrays.extend(solved.symbols.as_ref().map(|symbols| ("symbols", symbols)));
-        // The mark promises proxfold's own axis order.
-        arrays.extend((solved.layout == "TLM").then_some((io::FORMAT_NAME, &version)));
-        let written: Vec<String> =
-            io::write_arrays(&self.out, &arrays)?.iter().map(|path| path.display().to_string()).collect();
-
-        let samples = solved.active.shape()[0];
-        let detected =
-            (0..solved.active.len()).map(|at| solved.active.get(at).re).sum::<f64>() / samples as f64;
-        let activity = if solved.symbols.is_some() {
-            String::new()
-        } else {
-            format!(", {detected:.1} active devices on average")
-        };
-        let plural = if samples == 1 { "" } else { "s" };
-        context.print(
-            format_args!(
-                "{name}: {samples} sample{plural} in {}{activity}; wrote {}",
-                report::duration(seconds),
-                written.join(", ")
-            ),
-            &json!({
-                "method": name, "samples": samples, "iterations": solved.iterations,
-                "mean_active": detected, "seconds": seconds, "files": written,
-            }),
-        )
+        let mut written = write(&solved, &self.out)?;
+        if let Some(path) = &self.plot {
+            solved.plot(name, path)?;
+            written.push(path.display().to_string());
+        }
+        solved.warnings.iter().for_each(|warning| context.workbench.progress.warn(warning));
+        summarise(&solved, name, seconds, &written, context)
     }
+}
+
+/// Returns the files written.
+fn write(solved: &Solved, path: &Path) -> Result<Vec<String>> {
+    let (fit, shape) = (&solved.fit, [solved.fit.residual.len()]);
+    let mut per_sample = vec![
+        ("residual", Array::new(shape, fit.residual.clone())?),
+        ("noise_var", Array::new(shape, fit.noise_var.clone())?),
+        ("converged", Array::new(shape, fit.converged.clone())?),
+        ("iterations", Array::new(shape, fit.iterations.iter().copied().map(f64::from).collect::<Vec<_>>())?),
+    ];
+    if let Some(all) = fit.nmse_db_by_sample() {
+        per_sample.push(("nmse_db", Array::new(shape, all)?));
+    }
+    let version = Array::scalar(io::FORMAT_VERSION.into());
+    let mut arrays = vec![("X_hat", &solved.estimate), ("active", &solved.active)];
+    arrays.extend(solved.probability.as_ref().map(|probability| ("probability", probability)));
+    arrays.extend(solved.symbols.as_ref().map(|symbols| ("symbols", symbols)));
+    arrays.extend(per_sample.iter().map(|(name, array)| (*name, array)));
+    // The mark promises proxfold's own axis order.
+    arrays.extend((solved.layout == "TLM").then_some((io::FORMAT_NAME, &version)));
+    Ok(io::write_arrays(path, &arrays)?.iter().map(|path| path.display().to_string()).collect())
+}
+
+fn median(values: &[f64]) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
+}
+
+fn summarise(solved: &Solved, name: &str, seconds: f64, written: &[String], context: &Context) -> Result<()> {
+    let fit @ FitReport { residual, noise_var, noise_source, converged, .. } = &solved.fit;
+    let samples = residual.len();
+    let detected = (0..solved.active.len()).map(|at| solved.active.get(at).re).sum::<f64>() / samples as f64;
+    let activity = if solved.symbols.is_some() {
+        String::new()
+    } else {
+        format!(", {detected:.1} active devices on average")
+    };
+    let (typical, worst) = (median(residual), residual.iter().copied().fold(0.0, f64::max));
+    let converged = converged.iter().filter(|&&converged| converged).count();
+    let source = match noise_source {
+        NoiseSource::Given => "as given",
+        NoiseSource::Found => "as found",
+        NoiseSource::Residual => "from the residual",
+    };
+    let (plural, spread, middle, settled) = match samples {
+        1 => ("", String::new(), "", if converged == 1 { "yes" } else { "no" }.to_owned()),
+        _ => {
+            ("s", format!(" (median), {worst:.3e} (worst)"), " (median)", format!("{converged} of {samples}"))
+        }
+    };
+    let mut text = format!(
+        "{name}: {samples} sample{plural} in {}{activity}; wrote {}\n  relative residual  {typical:.3e}{spread}\n  \
+         noise variance     {:.3e}{middle}, {source}\n  converged          {settled}",
+        report::duration(seconds),
+        written.join(", "),
+        median(noise_var),
+    );
+    text.extend(fit.nmse_db().map(|nmse| format!("\n  NMSE               {nmse:.2} dB")));
+    context.print(
+        text,
+        &json!({
+            "method": name, "samples": samples, "iterations": solved.iterations,
+            "mean_active": detected, "seconds": seconds, "files": written,
+            "residual": typical, "worst_residual": worst, "noise_var": median(noise_var), "noise_source": noise_source,
+            "converged": converged, "nmse_db": fit.nmse_db(), "warnings": solved.warnings,
+        }),
+    )
 }

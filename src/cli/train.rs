@@ -120,7 +120,7 @@ impl Arguments {
             {
                 context.workbench.progress.warn(format_args!(
                     "{method} is {gap:.1} dB behind `{}`, the default of `proxfold solve`; more layers or \
-                     --set method.{}.refit=true may close the gap",
+                     --set method.{}.refit=true may narrow the gap",
                     verdict.default_solver, self.method
                 ));
             }

@@ -2,6 +2,7 @@
 
 mod config;
 mod evaluate;
+mod fit;
 mod receiver;
 mod results;
 mod shard;
@@ -15,6 +16,7 @@ mod workbench;
 
 pub use config::Config;
 pub(crate) use config::{BUILT_IN, Presentation};
+pub use fit::{FitReport, NoiseSource};
 pub use receiver::Receiver;
 pub use results::Results;
 pub(crate) use results::{Outcome, Point, Score, SweepAxis};

@@ -1,17 +1,18 @@
 //! Running a model or a solver on a user's arrays.
 
+use burn::tensor::Device;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::{Config, Results, Study, Workbench};
+use super::{Config, FitReport, Results, Study, Workbench, fit};
 use crate::error::ensure;
 use crate::io::{Array, DataFiles, Dataset};
-use crate::method::{Entry, Fit, Solver};
+use crate::method::{DEFAULT_SOLVER, Entry, Fit, Levels, Solver};
 use crate::model::Model;
 use crate::problem::Solution;
 use crate::scenario::{FileScenario, Scenario, Split};
 use crate::tensor::Signals;
-use crate::{Error, Result};
+use crate::{Error, Result, settings};
 
 /// The estimates for every sample of a file, in the file's units and axis order.
 #[derive(Debug, Clone)]
@@ -29,6 +30,49 @@ pub struct Solved {
     pub iterations: f64,
     /// The axis order in which the measurements were read, such as `TLM`.
     pub layout: String,
+    /// How well each estimate fits.
+    pub fit: FitReport,
+    /// What may be wrong with the estimates, each with what to try.
+    pub warnings: Vec<String>,
+    pub(crate) first: FirstSample,
+}
+
+/// The first sample, as a plot shows it.
+#[derive(Debug, Clone)]
+pub(crate) struct FirstSample {
+    /// The mean power of each row of X̂, and of X if the data holds it.
+    pub powers: Vec<f64>,
+    pub true_powers: Option<Vec<f64>>,
+    /// The mean power of each row of Y, and of the residual Y − S X̂.
+    pub measured: Vec<f64>,
+    pub residual: Vec<f64>,
+}
+
+impl FirstSample {
+    /// `estimate` is `[T, N, M]`, in the user's units.
+    fn new(data: &FileScenario, estimate: &Array) -> Self {
+        let powers = |array: &Array| {
+            let (rows, columns) = (array.shape()[1], array.shape()[2]);
+            let energy =
+                |row: usize| (0..columns).map(|m| array.get(row * columns + m).norm_sqr()).sum::<f64>();
+            (0..rows).map(|row| energy(row) / columns as f64).collect()
+        };
+        let (problem, scale) = (data.problem(&[0], &Device::flex()), data.scale(0));
+        let (dimensions, units) = (problem.dimensions(), &problem.system.units);
+        let signal =
+            Signals::from_array(estimate, &[0], dimensions.parts, |_, row| units.column_norm(row) / scale);
+        let residual =
+            Signals::from_tensor(problem.residual(signal.to_tensor(&problem.device()))).row_energies(0);
+        Self {
+            powers: powers(estimate),
+            true_powers: data.dataset.truth.as_ref().map(powers),
+            measured: powers(&data.dataset.measurements),
+            residual: residual
+                .into_iter()
+                .map(|energy| f64::from(energy) * scale * scale / dimensions.columns as f64)
+                .collect(),
+        }
+    }
 }
 
 /// What solves a file.
@@ -65,22 +109,78 @@ impl Workbench {
                 (data, solver)
             }
             Source::Method(name) => {
+                let method = self.registry.get(name)?;
                 ensure!(
-                    self.registry.get(name)?.fit != Fit::Train,
+                    method.fit != Fit::Train,
                     "{name} has to be trained first: run `proxfold train --method {name}`, then pass its file with --model"
                 );
-                let data = FileScenario::new(Dataset::load(files, None)?, FileScenario::TEST_ONLY, None)?;
-                let entry = Entry { name: name.to_owned(), table: options.clone() };
+                let mut data = FileScenario::new(Dataset::load(files, None)?, FileScenario::TEST_ONLY, None)?;
+                let open_ended = ["iterations", "layers"].iter().all(|key| options.get(key).is_none());
+                let convergence = method.convergence.filter(|_| open_ended);
+                let mut table = convergence
+                    .map_or(json!({}), |run| json!({ "layers": run.iterations, "tolerance": run.tolerance }));
+                settings::merge(&mut table, options);
+                let entry = Entry { name: name.to_owned(), table };
                 let solver = Solver::new(&entry, &self.registry, data.system(), &self.runtime);
                 let solver = solver.map_err(|error| error.context(&data.dataset.name))?;
+                // Anything given in the user's units must mean the same in every sample.
+                let system = data.system();
+                let has_prior =
+                    system.alphabet.is_some() || (system.covariances.is_some() && !method.scale_free);
+                if !(has_prior || solver.has_absolute_constants()) {
+                    data.normalise_each_sample();
+                    if convergence.is_some_and(|run| run.lambda_from_noise) {
+                        self.match_lambda_to_noise(&mut data, &solver)?;
+                    }
+                }
                 (data, solver)
             }
         };
-        self.solve_all(&data, &solver)
+        self.solve_all(&data, &solver, matches!(source, Source::Model { .. }))
     }
 
-    fn solve_all(&self, data: &FileScenario, solver: &Solver) -> Result<Solved> {
-        let (system, samples, device) = (data.system(), data.samples(), self.runtime.device());
+    /// Scales each sample so that the solver's λ is the share of its noise level that ADMM takes. It stays
+    /// near its default, since a far smaller one would take too long to converge.
+    fn match_lambda_to_noise(&self, data: &mut FileScenario, solver: &Solver) -> Result<()> {
+        let lambda = solver.parameters.iter().find(|p| p.name == "lambda").map_or(1.0, |p| p.initial);
+        let levels =
+            |indices: &Vec<usize>| Ok(Levels::new(&data.problem(indices, self.runtime.device()))?.samples);
+        let levels: Vec<Vec<_>> =
+            data.system().chunks(0..data.samples()).par_iter().map(levels).collect::<Result<_>>()?;
+        data.scale_samples(
+            levels.iter().flatten().map(|level| (0.6 * level.noise / lambda).clamp(0.05, 20.0)),
+        );
+        Ok(())
+    }
+
+    /// The solution of some consecutive samples, and its fit.
+    fn solve_chunk(
+        &self,
+        data: &FileScenario,
+        solver: &Solver,
+        indices: &[usize],
+    ) -> Result<(Solution, FitReport)> {
+        let (device, mut before) = (self.runtime.device(), None);
+        let (problem, mut solution) = if solver.is_oracle() {
+            let batch = data.batch(Split::Test, indices, device)?;
+            let solution = solver.solve_batch(&batch)?;
+            (batch.problem, solution)
+        } else {
+            let (problem, earlier) = (data.problem(indices, device), [solver.layers() - 1]);
+            // The last step shows whether a solver has converged, unless it can tell by itself.
+            let knows = solver.tolerance.is_some() || solver.method().self_checking;
+            let earlier = &earlier[..usize::from(earlier[0] > 0 && !solver.refit && !knows)];
+            let solution =
+                solver.trace(&problem, earlier, &mut |solution| before = Some(solution.clone()))?;
+            (problem, solution)
+        };
+        solution.clear_rows(&data.zero_columns());
+        let fit = FitReport::new(data, indices[0], &problem, solver, &solution, before.as_ref());
+        Ok((solution, fit))
+    }
+
+    fn solve_all(&self, data: &FileScenario, solver: &Solver, trained: bool) -> Result<Solved> {
+        let (system, samples) = (data.system(), data.samples());
         crate::io::check_memory(
             samples as f64 * system.sample_bytes() / 2.0,
             &format!("the estimates of {samples} samples"),
@@ -93,36 +193,40 @@ impl Workbench {
         ));
         let bar = self.progress.bar("solving", samples);
         let solve = |indices: &Vec<usize>| {
-            let solution = if solver.is_oracle() {
-                solver.solve_batch(&data.batch(Split::Test, indices, device)?)
-            } else {
-                solver.solve(&data.problem(indices, device))
-            };
-            bar.inc(indices.len() as u64);
-            solution
+            self.solve_chunk(data, solver, indices).inspect(|_| bar.inc(indices.len() as u64))
         };
-        let mut solutions: Vec<Solution> =
+        let (mut solutions, fits): (Vec<Solution>, Vec<FitReport>) =
             system.chunks(0..samples).par_iter().map(solve).collect::<Result<_>>()?;
         let diverged = || solutions.iter().flat_map(|solution| &solution.diverged);
         if let Some(first) = diverged().position(|&diverged| diverged) {
             return Err(Error::diverged(format!(
-                "{}: {} diverged on {} of {samples} samples, first on sample {first}; choose a smaller step, more damping or another method",
+                "{}: {} diverged on {} of {samples} samples, first on sample {first}; choose a smaller step, more damping or the method `{DEFAULT_SOLVER}`",
                 data.dataset.name,
                 solver.name,
                 diverged().filter(|&&diverged| diverged).count()
             )));
         }
-        let gather = |signals: Vec<&Signals>| Signals::to_array(&signals, |row| system.units.row_gain(row));
-        let estimate = gather(solutions.iter().map(|solution| &solution.signal).collect())?;
+        let mut fit = FitReport::default();
+        fits.into_iter().for_each(|chunk| fit.append(chunk));
+        let each_sample =
+            solutions.iter().flat_map(|s| (0..s.signal.samples()).map(move |t| s.signal.sample(t)));
+        let silent: Vec<bool> = each_sample.map(|values| values.iter().all(|&value| value == 0.0)).collect();
+
+        let gather = |solutions: &[Solution]| {
+            let signals: Vec<&Signals> = solutions.iter().map(|solution| &solution.signal).collect();
+            Signals::to_array(&signals, |t, row| data.scale(t) / system.units.column_norm(row))
+        };
+        let estimate = gather(&solutions)?;
         let symbols = system.alphabet.as_ref().map(|alphabet| {
             solutions.iter_mut().for_each(|solution| solution.round_to(alphabet));
-            gather(solutions.iter().map(|solution| &solution.signal).collect())
+            gather(&solutions)
         });
         estimate.check_finite("the estimate, which is stored in single precision,")?;
         let shape = [samples, system.dimensions.devices];
         let scores =
             || Array::new(shape, solutions.iter().flat_map(|s| s.score.iter().copied()).collect::<Vec<_>>());
-        Ok(Solved {
+        let mut solved = Solved {
+            first: FirstSample::new(data, &estimate),
             estimate: data.dataset.restore_layout(estimate),
             layout: data.dataset.layout().to_owned(),
             symbols: symbols.transpose()?.map(|symbols| data.dataset.restore_layout(symbols)),
@@ -131,13 +235,12 @@ impl Workbench {
                 solutions.iter().flat_map(|s| s.active.iter().copied()).collect::<Vec<_>>(),
             )?,
             probability: solutions.iter().all(|solution| solution.is_probability).then(scores).transpose()?,
-            iterations: solutions
-                .iter()
-                .flat_map(|s| &s.iterations)
-                .map(|&count| f64::from(count))
-                .sum::<f64>()
-                / samples as f64,
-        })
+            iterations: fit.iterations.iter().copied().map(f64::from).sum::<f64>() / samples as f64,
+            warnings: Vec::new(),
+            fit,
+        };
+        solved.warnings = fit::warnings(data, solver, &solved, &silent, trained);
+        Ok(solved)
     }
 
     /// Scores a model on every sample of a file.

@@ -106,7 +106,9 @@ impl Workbench {
         if method.is_trainable() && entry.table.get("fit").is_none() {
             config = config.set(&format!("method.{name}.fit"), "train");
         }
-        Study::new(self, &config, Some(&[name]))
+        let study = Study::new(self, &config, Some(&[name]))?;
+        study.scenario.warnings().iter().for_each(|warning| self.progress.warn(warning));
+        Ok(study)
     }
 
     /// Fits the config's methods and scores them on the same test samples. Models are kept in

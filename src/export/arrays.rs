@@ -10,7 +10,7 @@ use crate::method::proximal::{CONCAVITY_CAP, ProximalGradient};
 use crate::model::Model;
 use crate::tensor::Matrix;
 
-/// Version 2 adds `reach`, which a program must apply where it is present.
+/// Version 2 adds `reach`, `nonnegative` and `row_weights`, which a program must apply where present.
 const EXPORT_VERSION: f64 = 2.0;
 
 fn vector(values: impl Iterator<Item = f64>) -> Result<Array> {
@@ -67,6 +67,12 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     if let Some(network) = network {
         add("parts_apart", Array::scalar(network.parts_apart.into()));
         add("nesterov", Array::scalar(network.nesterov.into()));
+        if network.constraints.nonnegative {
+            add("nonnegative", Array::scalar(1.0));
+        }
+        if let Some(weights) = network.constraints.weights {
+            add("row_weights", vector(weights.into_iter().map(f64::from))?);
+        }
         if let Some(leverage) = network.leverage {
             add("leverage", vector(leverage.into_iter().map(f64::from))?);
             add("kappa_cap", Array::scalar(CONCAVITY_CAP.into()));

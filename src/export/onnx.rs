@@ -78,6 +78,17 @@ impl Builder<'_> {
     }
 
     fn shrink(&mut self, moved: &Name, threshold: &Name, concavity: &Name) -> Name {
+        let (constraints, parts) = (&self.network.constraints, self.dimensions.parts);
+        let (moved, threshold) = (&mut moved.clone(), &mut threshold.clone());
+        if constraints.nonnegative {
+            let positive = self.graph.op("Relu", &[moved]);
+            let real_part = self.graph.floats(&[parts, 1], [1.0, 0.0][..parts].to_vec());
+            *moved = self.graph.op("Mul", &[&positive, &real_part]);
+        }
+        if let Some(weights) = &constraints.weights {
+            let weights = self.graph.floats(&[weights.len()], weights.clone());
+            *threshold = self.graph.op("Mul", &[threshold, &weights]);
+        }
         let norms = self.group_norms(moved);
         let graph = &mut self.graph;
         let (zero, one, norms) = (graph.scalar(0.0), graph.scalar(1.0), graph.with("Max", &norms, 1e-30));

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::kernel::unrolled::Coefficients;
-use crate::method::Solver;
 use crate::method::proximal::{Momentum, ProximalGradient, Rule, Weights};
+use crate::method::{Constraints, Solver};
 use crate::model::Model;
 use crate::penalty::Grouping;
 use crate::tensor::Matrix;
@@ -22,6 +22,7 @@ pub(super) struct Network {
     pub parts_apart: bool,
     pub nesterov: bool,
     pub guarded: bool,
+    pub constraints: Constraints,
     /// The most that the adaptive rule's β can be.
     pub momentum_cap: f32,
 }
@@ -51,6 +52,7 @@ impl Network {
             leverage: adaptive.then(|| iteration.leverage.clone()),
             parts_apart: grouping == Grouping::Part,
             guarded: iteration.guarded,
+            constraints: iteration.constraints.clone(),
             momentum_cap: iteration.momentum_cap(),
             nesterov: design.momentum == Momentum::Nesterov,
         }))

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use burn::tensor::Tensor;
 
 use crate::Result;
+use crate::kernel::unrolled::has_settled;
 use crate::parameter::{Layer, Parameter, Schedule};
 use crate::problem::{Estimate, Problem};
 use crate::tensor::{Matrix, host, sample_energy};
@@ -168,7 +169,7 @@ impl<I: Iteration> Algorithm for I {
 }
 
 /// Holds each sample at the estimate where it settled, so that no sample's result depends on the
-/// others in its batch. An all-zero estimate never counts as settled: iterations often begin there.
+/// others in its batch. Iterations often begin at zero, so that counts as settled only after many of them.
 struct Stopping {
     tolerance: f32,
     running: Vec<bool>,
@@ -193,12 +194,15 @@ impl Stopping {
                     |new: Tensor<4>, old: Tensor<4>| new.mask_where(settled.clone().expand(old.dims()), old);
                 estimate.signal = hold(estimate.signal, last.signal.clone());
                 estimate.score = estimate.score.zip(last.score).map(|(new, old)| hold(new, old));
+                estimate.noise_var = estimate.noise_var.zip(last.noise_var).map(|(new, old)| hold(new, old));
+                estimate.settled = estimate.settled.zip(last.settled).map(|(new, old)| hold(new, old));
                 estimate.misfit = estimate.misfit.zip(last.misfit).map(|(new, old)| hold(new, old));
             }
             let changes = host(sample_energy(estimate.signal.clone() - last.signal));
             let sizes = host(sample_energy(estimate.signal.clone()));
-            for ((running, change), size) in self.running.iter_mut().zip(changes).zip(sizes) {
-                *running &= change.is_finite() && change >= self.tolerance.powi(2) * size;
+            let steps = self.running.iter_mut().zip(&self.iterations);
+            for (((running, &done), change), size) in steps.zip(changes).zip(sizes) {
+                *running &= !has_settled(self.tolerance, done as usize, change, size);
             }
         }
         self.latest = Some(estimate);

@@ -2,6 +2,9 @@
 
 mod admm;
 pub(crate) mod amp;
+mod auto;
+mod constraints;
+mod evidence;
 mod host;
 mod iteration;
 mod learned;
@@ -15,11 +18,13 @@ mod solver;
 pub(crate) mod subspace;
 mod vamp;
 
+pub(crate) use constraints::Constraints;
+pub(crate) use host::levels::Levels;
 pub use iteration::Iteration;
 pub(crate) use iteration::{Fused, NamedMatrix, Run};
 pub(crate) use oracle::Oracle;
 pub use registry::Method;
-pub(crate) use registry::{DEFAULT_SOLVER, Fit, Registry};
+pub(crate) use registry::{Convergence, DEFAULT_SOLVER, Fit, Registry};
 pub use setup::Setup;
 pub(crate) use setup::{History, Open, unsuitable};
 pub(crate) use solver::{Entry, Solver};

@@ -72,7 +72,7 @@ pub(super) fn on_detected_support(problem: &Problem, solution: &mut Solution) ->
         let power =
             rows.iter().map(|&row| f64::from(energies[row])).sum::<f64>() / (rows.len() * columns) as f64;
         let ridges = vec![noise_var / power.max(1e-30); rows.len()];
-        ridge(problem, &y, t, &rows, &ridges, &mut solution.signal)?;
+        solution.misfits[t] = ridge(problem, &y, t, &rows, &ridges, &mut solution.signal)? as f32;
     }
     Ok(())
 }

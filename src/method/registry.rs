@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::iteration::Algorithm;
-use super::{Iteration, Oracle, Setup, admm, amp, learned, mmv, oracle, proximal, subspace, vamp};
+use super::{Iteration, Oracle, Setup, admm, amp, auto, learned, mmv, oracle, proximal, subspace, vamp};
 use crate::{Error, Result, settings};
 
 /// What solves a problem when the user names no method.
-pub(crate) const DEFAULT_SOLVER: &str = "vamp";
+pub(crate) const DEFAULT_SOLVER: &str = "auto";
 
 /// Where a method's parameters come from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,13 +24,23 @@ pub(crate) enum Fit {
     Train,
 }
 
+/// A run to convergence.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Convergence {
+    /// The most iterations, and the relative change that ends them.
+    pub iterations: usize,
+    pub tolerance: f64,
+    /// Whether each sample's `lambda` follows its noise, unless it is given.
+    pub lambda_from_noise: bool,
+}
+
 #[derive(Clone)]
 pub(super) enum Body {
     Iteration(Arc<dyn Algorithm>),
     Oracle(Arc<dyn Oracle>),
 }
 
-type Constructor = Arc<dyn Fn(&mut Setup) -> Result<Body> + Send + Sync>;
+pub(super) type Constructor = Arc<dyn Fn(&mut Setup) -> Result<Body> + Send + Sync>;
 
 /// A name for an iteration and a way to find its parameters.
 ///
@@ -54,11 +64,19 @@ pub struct Method {
     pub(crate) is_oracle: bool,
     /// Whether scaling Y scales the estimate alike, whatever the parameters.
     pub(crate) scale_free: bool,
+    /// How `solve` runs it when the user gives no number of iterations.
+    pub(crate) convergence: Option<Convergence>,
+    /// The correlation of two columns of S above which it is unreliable.
+    pub(crate) coherence_limit: Option<f64>,
+    /// Whether its estimates say if they have converged.
+    pub(crate) self_checking: bool,
+    /// Other names that lead to it.
+    pub(crate) aliases: &'static [&'static str],
     pub(super) construct: Constructor,
 }
 
 impl Method {
-    fn new(name: &str, summary: &str, fit: Fit, layers: usize, construct: Constructor) -> Self {
+    pub(super) fn new(name: &str, summary: &str, fit: Fit, layers: usize, construct: Constructor) -> Self {
         Self {
             name: name.to_owned(),
             summary: summary.to_owned(),
@@ -67,6 +85,10 @@ impl Method {
             unrolled: (fit == Fit::Train).then(|| json!({})),
             is_oracle: false,
             scale_free: false,
+            convergence: None,
+            coherence_limit: None,
+            self_checking: false,
+            aliases: &[],
             construct,
         }
     }
@@ -121,6 +143,36 @@ impl Method {
         Self { scale_free: true, ..self }
     }
 
+    /// Run from `solve`, it goes on until it has converged, for at most this many iterations.
+    #[must_use]
+    pub(crate) fn converging(self, iterations: usize) -> Self {
+        self.converging_as(Convergence { iterations, tolerance: 1e-6, lambda_from_noise: false })
+    }
+
+    #[must_use]
+    pub(crate) fn converging_as(self, convergence: Convergence) -> Self {
+        Self { convergence: Some(convergence), ..self }
+    }
+
+    #[must_use]
+    pub(crate) fn up_to_coherence(self, limit: f64) -> Self {
+        Self { coherence_limit: Some(limit), ..self }
+    }
+
+    #[must_use]
+    pub(crate) fn self_checking(self) -> Self {
+        Self { self_checking: true, ..self }
+    }
+
+    #[must_use]
+    pub(crate) fn also_called(self, aliases: &'static [&'static str]) -> Self {
+        Self { aliases, ..self }
+    }
+
+    pub(crate) fn is_called(&self, name: &str) -> bool {
+        self.name == name || self.aliases.contains(&name)
+    }
+
     pub(crate) fn is_trainable(&self) -> bool {
         self.unrolled.is_some()
     }
@@ -144,6 +196,7 @@ pub(crate) struct Registry {
 impl Default for Registry {
     fn default() -> Self {
         let families = [
+            auto::methods,
             proximal::methods,
             vamp::methods,
             amp::methods,
@@ -166,6 +219,7 @@ impl Registry {
 
     pub fn get(&self, name: &str) -> Result<&Method> {
         let found = self.methods.iter().find(|method| method.name == name);
+        let found = found.or_else(|| self.methods.iter().find(|method| method.is_called(name)));
         found.ok_or_else(|| Error::unknown("method", name, self.methods.iter().map(|m| m.name.as_str())))
     }
 }

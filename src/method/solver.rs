@@ -16,6 +16,9 @@ use crate::{Error, Result, settings};
 
 const MAX_LAYERS: usize = 1_000_000;
 
+/// Stands for 0 in a parameter that is stored as its logarithm. Its square is still a normal number.
+const VANISHING: f64 = 1e-15;
+
 /// A method as the user asks for it.
 #[derive(Debug, Clone)]
 pub(crate) struct Entry {
@@ -92,7 +95,7 @@ impl Solver {
                 given.insert("layers".into(), iterations);
             }
             // An entry under its own name does not borrow the label of its base.
-            if entry.name != method.name && entry.table.get("label").is_none() {
+            if !method.is_called(&entry.name) && entry.table.get("label").is_none() {
                 given.insert("label".into(), json!(entry.name));
             }
             let setup = Setup {
@@ -112,7 +115,7 @@ impl Solver {
     }
 
     fn configure(entry: &Entry, method: &Method, mut setup: Setup) -> Result<Self> {
-        setup.option("base", method.name.clone())?;
+        setup.resolved.insert("base".into(), json!(method.name));
         let fit = setup.option("fit", setup.fit)?;
         let layers: usize = setup.option("layers", 1)?;
         ensure!(
@@ -141,13 +144,15 @@ impl Solver {
         for parameter in &mut parameters {
             if let Some(value) = setup.option::<Option<f64>>(parameter.name, None)? {
                 let (name, domain) = (parameter.name, parameter.domain);
+                let vanishes = parameter.may_vanish && value == 0.0;
                 ensure!(
-                    domain.raw(value).is_finite(),
-                    "{name} is {value}; it must be {}",
+                    vanishes || domain.raw(value).is_finite(),
+                    "{name} is {value}; it must be {}{}",
+                    if parameter.may_vanish { "0 or " } else { "" },
                     domain.description()
                 );
-                parameter.initial =
-                    value / if parameter.signal_units { setup.system.units.scale } else { 1.0 };
+                let unit = if parameter.signal_units { setup.system.units.scale } else { 1.0 };
+                parameter.initial = if vanishes { VANISHING } else { value / unit };
                 parameter.search = None;
             }
         }
@@ -188,6 +193,15 @@ impl Solver {
     /// The name of the registered method.
     pub fn base(&self) -> &str {
         self.options["base"].as_str().unwrap_or_default()
+    }
+
+    pub fn method(&self) -> &Method {
+        &self.origin.1
+    }
+
+    /// Whether the user has given a constant in their own units.
+    pub fn has_absolute_constants(&self) -> bool {
+        self.parameters.iter().any(|p| p.signal_units && self.options.contains_key(p.name))
     }
 
     pub fn layers(&self) -> usize {

@@ -70,12 +70,26 @@ pub struct Parameter {
     pub(crate) search: Option<(f64, f64)>,
     /// The search never goes above this.
     pub(crate) limit: f64,
+    /// Nor does training go above this, or above the initial value if that is larger.
+    pub(crate) ceiling: f64,
     pub(crate) signal_units: bool,
+    /// Whether a user may set this positive parameter to 0.
+    pub(crate) may_vanish: bool,
 }
 
 impl Parameter {
     const fn new(name: &'static str, domain: Domain, initial: f64) -> Self {
-        Self { name, domain, initial, decay: 1.0, search: None, limit: f64::INFINITY, signal_units: false }
+        Self {
+            name,
+            domain,
+            initial,
+            decay: 1.0,
+            search: None,
+            limit: f64::INFINITY,
+            ceiling: f64::INFINITY,
+            signal_units: false,
+            may_vanish: false,
+        }
     }
 
     /// A parameter above 0, trained and searched on a log scale.
@@ -125,6 +139,11 @@ impl Parameter {
     #[must_use]
     pub const fn in_signal_units(self) -> Self {
         Self { signal_units: true, ..self }
+    }
+
+    /// A user may set it to 0, for which a number too small to matter stands in.
+    pub(crate) const fn or_zero(self) -> Self {
+        Self { may_vanish: true, ..self }
     }
 
     /// Whether it is a threshold: positive, in the signal's units, and falling from layer to layer.

@@ -81,6 +81,22 @@ impl Network {
         Self::from_parts(tensor(values, [layers, width], &device), matrices)
     }
 
+    /// Lowers each scalar that has passed its parameter's ceiling.
+    pub fn keep_below_ceilings(&mut self, parameters: &[Parameter]) {
+        if parameters.iter().any(|p| p.ceiling.is_finite()) {
+            let raw = |p: &Parameter| {
+                if p.ceiling.is_finite() { p.domain.raw(p.ceiling.max(p.initial)) as f32 } else { f32::MAX }
+            };
+            let table = self.table.val();
+            let (dims, device) = (table.dims(), table.device());
+            let values = host(table)
+                .into_iter()
+                .zip(parameters.iter().map(raw).cycle())
+                .map(|(value, most)| value.min(most));
+            self.table = Param::initialized(self.table.id, tensor(values.collect(), dims, &device));
+        }
+    }
+
     /// A copy under the same parameter ids whose tensors are fresh leaves of an autodiff graph.
     pub fn tracked(&self) -> Self {
         fn leaf<const D: usize>(param: &Param<Tensor<D>>) -> Param<Tensor<D>> {

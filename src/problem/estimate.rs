@@ -17,12 +17,24 @@ pub struct Estimate {
     pub(crate) misfit: Option<Tensor<4>>,
     /// The same for the method's guess before it saw Y, unless that is zero.
     pub(crate) blind: Option<Tensor<4>>,
+    /// The noise variance that the method found or assumed, `[T, 1, 1, 1]`.
+    pub(crate) noise_var: Option<Tensor<4>>,
+    /// Above 0 for each sample that has converged, from a method that can tell better than its last step.
+    pub(crate) settled: Option<Tensor<4>>,
 }
 
 impl Estimate {
     /// X̂, `[T, M, P, N]`. Activity is judged by the norm of each row.
     pub fn new(signal: Tensor<4>) -> Self {
-        Self { signal, score: None, is_probability: false, misfit: None, blind: None }
+        Self {
+            signal,
+            score: None,
+            is_probability: false,
+            misfit: None,
+            blind: None,
+            noise_var: None,
+            settled: None,
+        }
     }
 
     /// Judges activity by a probability per device, `[T, 1, 1, N]`.
@@ -35,6 +47,12 @@ impl Estimate {
     #[must_use]
     pub fn with_score(self, score: Tensor<4>) -> Self {
         Self { score: Some(score), is_probability: false, ..self }
+    }
+
+    /// Reports the noise variance E|z|² that the method found or assumed, `[T, 1, 1, 1]`.
+    #[must_use]
+    pub fn with_noise_var(self, noise_var: Tensor<4>) -> Self {
+        Self { noise_var: Some(noise_var), ..self }
     }
 
     /// Spares the product that finding ‖Y − S X̂‖² would take.
@@ -56,6 +74,9 @@ pub(crate) struct Solution {
     pub diverged: Vec<bool>,
     /// ‖Y − S X̂‖² of each sample.
     pub misfits: Vec<f32>,
+    /// As the estimate has them.
+    pub noise_vars: Option<Vec<f32>>,
+    pub settled: Option<Vec<bool>>,
     /// The iterations that each sample took.
     pub iterations: Vec<u32>,
 }
@@ -98,6 +119,8 @@ impl Solution {
             active: score.iter().map(|&score| score > threshold).collect(),
             iterations: vec![0; signal.samples()],
             is_probability: estimate.is_probability,
+            noise_vars: estimate.noise_var.map(host),
+            settled: estimate.settled.map(|flags| host(flags).into_iter().map(|flag| flag > 0.0).collect()),
             signal,
             score,
             diverged,
@@ -115,6 +138,16 @@ impl Solution {
                 self.signal.set(t, row, column, symbol);
                 self.active[t * rows + row] |= symbol.norm_sqr() > 0.0;
             }
+        }
+    }
+
+    /// Sets these rows to zero, and inactive, in every sample.
+    pub fn clear_rows(&mut self, rows: &[usize]) {
+        let size = self.signal.rows();
+        for &row in rows {
+            self.signal.values[row..].iter_mut().step_by(size).for_each(|value| *value = 0.0);
+            self.score[row..].iter_mut().step_by(size).for_each(|score| *score = 0.0);
+            self.active[row..].iter_mut().step_by(size).for_each(|active| *active = false);
         }
     }
 

@@ -4,6 +4,7 @@
 //! `Batch`, to which a `Problem` holds no path.
 
 pub(crate) mod antenna;
+mod coherence;
 mod detection;
 pub(crate) mod divergence;
 mod estimate;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use burn::tensor::{Device, Tensor};
 
+pub(crate) use coherence::coherence;
 pub(crate) use detection::DetectionCurve;
 pub use estimate::Estimate;
 pub(crate) use estimate::Solution;

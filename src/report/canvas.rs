@@ -131,6 +131,11 @@ impl Canvas {
         }
     }
 
+    /// Adds another drawing, moved down by `depth`.
+    pub(super) fn place(&mut self, other: Self, depth: f64) {
+        self.body += &format!("<g transform=\"translate(0 {})\">\n{}</g>\n", Pt(depth), other.body);
+    }
+
     /// The finished document, on white.
     pub(super) fn finish(self, title: &str, height: f64) -> String {
         let (height, title, body) = (height.ceil(), escape(title), self.body);

@@ -38,6 +38,8 @@ pub(crate) enum Role {
     Bound,
     /// A prediction: a thin line in the colour of its style.
     Theory,
+    /// Markers alone.
+    Marks,
 }
 
 /// A curve, joined in the order of its points. A point that the axes cannot show breaks the line.
@@ -69,6 +71,22 @@ pub(crate) struct Figure {
 impl Figure {
     /// The figure as an SVG document.
     pub(crate) fn svg(&self) -> Result<String> {
+        let (canvas, height) = self.draw();
+        Ok(canvas.finish(&self.title, height))
+    }
+
+    /// Figures one below the other, as an SVG document.
+    pub(crate) fn stacked(title: &str, figures: &[Self]) -> String {
+        let (mut whole, mut depth) = (Canvas::default(), 0.0);
+        for (canvas, height) in figures.iter().map(Self::draw) {
+            whole.place(canvas, depth);
+            depth += height;
+        }
+        whole.finish(title, depth)
+    }
+
+    /// The drawing and its height.
+    fn draw(&self) -> (Canvas, f64) {
         let frame = self.frame();
         let pens = self.pens();
         let curves: Vec<Curve> = self.series.iter().map(|s| self.curve(s, &frame)).collect();
@@ -87,7 +105,7 @@ impl Figure {
         let names = self.series.iter().map(|series| series.name.as_str());
         let entries: Vec<_> = names.zip(pens).collect();
         let bottom = legend::draw(&mut canvas, &frame, &entries, bottom);
-        Ok(canvas.finish(&self.title, bottom + MARGIN))
+        (canvas, bottom + MARGIN)
     }
 
     fn frame(&self) -> Frame<'_> {
@@ -119,6 +137,7 @@ impl Figure {
         let mut bounds = 0;
         let pen = |(i, series): (usize, &Series)| match series.role {
             Role::Method => Pen::method(series.style.unwrap_or(i)),
+            Role::Marks => Pen::marks(series.style.unwrap_or(i)),
             Role::Theory => Pen::theory(series.style.unwrap_or(i)),
             Role::Bound => {
                 bounds += 1;
@@ -142,6 +161,9 @@ impl Figure {
             .filter(|run| !run.is_empty())
             .map(|run| run.iter().map(place).collect())
             .collect();
+        if series.role == Role::Marks {
+            runs = runs.into_iter().flatten().map(|point| vec![point]).collect();
+        }
         if series.spans_width()
             && let Some(run) = runs.first_mut()
         {

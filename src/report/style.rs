@@ -58,6 +58,10 @@ impl Pen {
         Self { width: 1.0, marker: Some(MARKERS[style % MARKERS.len()]), ..Self::theory(style) }
     }
 
+    pub(super) fn marks(style: usize) -> Self {
+        Self { width: 0.0, ..Self::method(style) }
+    }
+
     pub(super) fn theory(style: usize) -> Self {
         Self { colour: COLOURS[style % COLOURS.len()], width: 0.55, dash: None, marker: None }
     }

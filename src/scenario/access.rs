@@ -317,7 +317,7 @@ impl Scenario for Access {
         let Dimensions { pilot_length, devices, columns, parts } = dimensions;
         let given = self.test_signals.as_ref().filter(|_| split == Split::Test);
         let mut truth = Truth::new(match given {
-            Some(array) => Signals::from_array(array, indices, parts, |_| 1.0),
+            Some(array) => Signals::from_array(array, indices, parts, |_, _| 1.0),
             None => Signals::zeros(dimensions.signal(indices.len())),
         });
         truth.variances = given.is_none().then(|| vec![1.0; indices.len() * devices]);

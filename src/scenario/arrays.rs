@@ -37,9 +37,9 @@ pub(crate) fn arrays(
         ));
     }
     let measurements: Vec<Signals> = batches.iter().map(|batch| batch.problem.host_measurements()).collect();
-    arrays.push(("Y", Signals::to_array(&measurements.iter().collect::<Vec<_>>(), |_| units.scale)?));
+    arrays.push(("Y", Signals::to_array(&measurements.iter().collect::<Vec<_>>(), |_, _| units.scale)?));
     let signals: Vec<&Signals> = batches.iter().map(|batch| &batch.truth.signal).collect();
-    arrays.push(("X", Signals::to_array(&signals, |row| units.row_gain(row))?));
+    arrays.push(("X", Signals::to_array(&signals, |_, row| units.row_gain(row))?));
 
     let variances = batches.iter().filter_map(|batch| batch.problem.host_noise_var()).flatten();
     let variances: Vec<f64> = variances.map(|variance| f64::from(variance) * units.scale.powi(2)).collect();

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use burn::tensor::Device;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Scenario, ScenarioSettings, Split, discrete, pilots};
@@ -97,6 +98,8 @@ pub(crate) struct FileScenario {
     splits: [Range<usize>; 3],
     /// The level of the normalised measurements.
     pub level: f64,
+    /// What each sample is divided by beyond the system's scale; empty if nothing.
+    own_scales: Vec<f64>,
 }
 
 impl FileScenario {
@@ -132,7 +135,7 @@ impl FileScenario {
             system.covariances = Some(Arc::new(covariances));
         }
         let level = level / system.units.scale;
-        Ok(Self { dataset, system: Arc::new(system), splits, level })
+        Ok(Self { dataset, system: Arc::new(system), splits, level, own_scales: Vec::new() })
     }
 
     /// The system but for its scale and the file's covariances.
@@ -150,7 +153,11 @@ impl FileScenario {
             (Some(array), _) if array.shape().len() == 2 => {
                 let norms = match alphabet {
                     Some(_) => vec![common_norm(array)?.log2().round().exp2(); array.shape()[1]],
-                    None => pilots::column_norms(array)?,
+                    None => {
+                        // A zero column stays zero whatever it is divided by.
+                        let (norms, typical) = (pilots::column_norms(array)?, common_norm(array)?);
+                        norms.into_iter().map(|norm| if norm > 0.0 { norm } else { typical }).collect()
+                    }
                 };
                 if norms.iter().any(|norm| (norm - 1.0).abs() > 1e-6) {
                     units.column_norms = norms;
@@ -195,6 +202,37 @@ impl FileScenario {
         self.dataset.measurements.shape()[0]
     }
 
+    /// Brings every sample to level 1 by itself, so that no result depends on the rest of the file.
+    pub fn normalise_each_sample(&mut self) {
+        let (y, System { units, dimensions, .. }) = (&self.dataset.measurements, &*self.system);
+        let area = y.shape()[1] * y.shape()[2];
+        let own = |t: usize| {
+            let energy = (t * area..(t + 1) * area).map(|at| y.get(at).norm_sqr()).sum();
+            Some(level_of(energy, *dimensions) / units.scale).filter(|level| level.is_normal()).unwrap_or(1.0)
+        };
+        self.own_scales = (0..self.samples()).into_par_iter().map(own).collect();
+    }
+
+    /// After that, divides each sample by one more factor.
+    pub fn scale_samples(&mut self, factors: impl Iterator<Item = f64>) {
+        self.own_scales.iter_mut().zip(factors).for_each(|(scale, factor)| *scale *= factor);
+    }
+
+    /// What takes a sample of the normalised Y to the user's.
+    pub fn scale(&self, sample: usize) -> f64 {
+        self.system.units.scale * self.own_scales.get(sample).unwrap_or(&1.0)
+    }
+
+    /// The columns that are zero in a matrix which all samples share.
+    pub fn zero_columns(&self) -> Vec<usize> {
+        let zero = |matrix: &Matrix, column| matrix.column(column).iter().all(|value| value.l1_norm() == 0.0);
+        self.system
+            .matrix
+            .iter()
+            .flat_map(|matrix| (0..matrix.columns()).filter(move |&n| zero(matrix, n)))
+            .collect()
+    }
+
     fn truth(&self) -> Result<&Array> {
         self.dataset.truth.as_ref().ok_or_else(|| {
             Error::input(format!(
@@ -218,11 +256,10 @@ impl FileScenario {
                 Operator::varying(indices.filter_map(read).collect(), *each)
             }
         };
-        let measurements = Signals::from_array(&self.dataset.measurements, samples, dimensions.parts, |_| {
-            units.scale.recip()
-        });
+        let y = &self.dataset.measurements;
+        let measurements = Signals::from_array(y, samples, dimensions.parts, |t, _| self.scale(t).recip());
         let noise_var = self.dataset.noise_var.as_ref().map(|values| {
-            samples.iter().map(|t| (values[t % values.len()] / units.scale.powi(2)) as f32).collect()
+            samples.iter().map(|&t| (values[t % values.len()] / self.scale(t).powi(2)) as f32).collect()
         });
         Problem::new(&self.system, operator, measurements, noise_var, device)
     }
@@ -237,8 +274,9 @@ impl Scenario for FileScenario {
         let samples: Vec<usize> =
             indices.iter().map(|index| self.splits[split as usize].start + index).collect();
         let System { units, dimensions, .. } = &*self.system;
-        let signal =
-            Signals::from_array(self.truth()?, &samples, dimensions.parts, |row| units.row_gain(row).recip());
+        let signal = Signals::from_array(self.truth()?, &samples, dimensions.parts, |t, row| {
+            units.column_norm(row) / self.scale(t)
+        });
         Ok(Batch { problem: self.problem(&samples, device), truth: Truth::new(signal) })
     }
 
@@ -251,6 +289,20 @@ impl Scenario for FileScenario {
             Some(_) => discrete::METRICS.to_vec(),
             None => vec![metric::NMSE, metric::MISSED, metric::FALSE_ALARM],
         }
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let zero = self.zero_columns();
+        let listed = zero.iter().take(8).map(usize::to_string).collect::<Vec<_>>().join(", ");
+        let what = match zero.len() {
+            0 => return Vec::new(),
+            1 => format!("column {listed} of S (counting from 0) is zero, so its row of X is"),
+            count => format!(
+                "{count} columns of S are zero ({listed}{}, counting from 0), so their rows of X are",
+                if count > 8 { " and more" } else { "" }
+            ),
+        };
+        vec![format!("{}: {what} not measured, and estimated as zero", self.dataset.name)]
     }
 
     fn digest(&self) -> Option<String> {

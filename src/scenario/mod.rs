@@ -63,6 +63,11 @@ pub(crate) trait Scenario: Send + Sync {
         Ok(Vec::new())
     }
 
+    /// What the user should know of the data.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// Identifies the contents of any files that the samples come from.
     fn digest(&self) -> Option<String> {
         None

@@ -118,15 +118,18 @@ fn normalised(matrix: &Matrix) -> Matrix {
     Matrix::from_fn(matrix.rows(), matrix.columns(), matrix.is_complex(), |i, j| matrix.get(i, j) / norms[j])
 }
 
-/// The norm of each column of an `[L, N]` array, none of which may be zero.
+/// The norm of each column of an `[L, N]` array.
 pub(crate) fn column_norms(array: &Array) -> Result<Vec<f64>> {
     let (rows, columns) = (array.shape()[0], array.shape()[1]);
-    let mut norms = vec![0.0f64; columns];
-    (0..rows * columns).for_each(|at| norms[at % columns] += array.get(at).norm_sqr());
-    match norms.iter().position(|&norm| !norm.is_normal()) {
+    let (mut norms, mut filled) = (vec![0.0f64; columns], vec![false; columns]);
+    for (at, value) in (0..rows * columns).map(|at| (at % columns, array.get(at))) {
+        norms[at] += value.norm_sqr();
+        filled[at] |= value != Complex64::ZERO;
+    }
+    ensure!(filled.contains(&true), "the matrix is all zero, so it says nothing of X");
+    match (0..columns).find(|&column| filled[column] && !norms[column].is_normal()) {
         Some(column) => Err(Error::input(format!(
-            "column {column} of the matrix is zero or out of range, so its row of X cannot be recovered; \
-             remove or rescale the column"
+            "column {column} of the matrix is too large or too small to square; rescale it"
         ))),
         None => Ok(norms.into_iter().map(f64::sqrt).collect()),
     }
@@ -142,7 +145,14 @@ pub(crate) fn read(spec: &str) -> Result<Matrix> {
             array.shape()
         );
         array.check_finite("the matrix")?;
-        column_norms(&array)
+        let norms = column_norms(&array)?;
+        let zero = norms.iter().position(|&norm| norm == 0.0);
+        ensure!(
+            zero.is_none(),
+            "column {} of the matrix is zero, so it is no pilot; remove it",
+            zero.unwrap_or(0)
+        );
+        Ok(norms)
     };
     let norms = checked().map_err(|error| error.context(spec))?;
     Ok(Matrix::from_array(&array, 0, |column| norms[column].recip()))

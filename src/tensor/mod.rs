@@ -5,6 +5,7 @@
 //! data. With the rows innermost, a product with a shared matrix is a single real matrix product,
 //! and everything elementwise is ordinary Burn code.
 
+pub(crate) mod dense;
 pub(crate) mod linalg;
 mod matrix;
 mod runtime;

@@ -44,13 +44,18 @@ impl Signals {
         Self { dims: tensor.dims(), values: host(tensor) }
     }
 
-    /// The given samples of a `[T, rows, M]` array, with each row multiplied by `gain(row)`.
-    pub fn from_array(array: &Array, samples: &[usize], parts: usize, gain: impl Fn(usize) -> f64) -> Self {
+    /// The given samples of a `[T, rows, M]` array, with each row multiplied by `gain(sample, row)`.
+    pub fn from_array(
+        array: &Array,
+        samples: &[usize],
+        parts: usize,
+        gain: impl Fn(usize, usize) -> f64,
+    ) -> Self {
         let (rows, columns) = (array.shape()[1], array.shape()[2]);
         let mut signals = Self::zeros([samples.len(), columns, parts, rows]);
         for (t, sample) in samples.iter().enumerate() {
             for row in 0..rows {
-                let gain = gain(row);
+                let gain = gain(*sample, row);
                 for column in 0..columns {
                     let value = array.get((sample * rows + row) * columns + column);
                     signals.set(t, row, column, value * gain);
@@ -60,21 +65,23 @@ impl Signals {
         signals
     }
 
-    /// Batches of one shape as a `[T, rows, M]` array, with each row multiplied by `gain(row)`.
-    pub fn to_array(batches: &[&Self], gain: impl Fn(usize) -> f64) -> Result<Array> {
+    /// Batches of one shape as a `[T, rows, M]` array, with each row multiplied by `gain(sample, row)`.
+    pub fn to_array(batches: &[&Self], gain: impl Fn(usize, usize) -> f64) -> Result<Array> {
         let [_, columns, parts, rows] = batches.first().map_or([0; 4], |batch| batch.dims);
         let shape = [batches.iter().map(|batch| batch.samples()).sum(), rows, columns];
-        let gain = &gain;
-        let values = batches.iter().flat_map(|batch| {
-            (0..batch.samples() * rows * columns).map(move |i| {
-                let (t, row, column) = (i / (rows * columns), i / columns % rows, i % columns);
-                let value = batch.get(t, row, column) * gain(row);
-                Complex32::new(value.re as f32, value.im as f32)
-            })
-        });
+        let mut values = Vec::with_capacity(shape.iter().product());
+        for (sample, (batch, t)) in
+            batches.iter().flat_map(|b| (0..b.samples()).map(move |t| (b, t))).enumerate()
+        {
+            for row in 0..rows {
+                let gain = gain(sample, row);
+                let entries = (0..columns).map(|column| batch.get(t, row, column) * gain);
+                values.extend(entries.map(|value| Complex32::new(value.re as f32, value.im as f32)));
+            }
+        }
         match parts {
-            2 => Array::new(shape, values.collect::<Vec<_>>()),
-            _ => Array::new(shape, values.map(|v| v.re).collect::<Vec<_>>()),
+            2 => Array::new(shape, values),
+            _ => Array::new(shape, values.iter().map(|v| v.re).collect::<Vec<_>>()),
         }
     }
 

@@ -194,6 +194,7 @@ impl Trainer<'_> {
                 *network = optimiser.step(rate, network.tracked(), gradients).untracked();
             }
         }
+        network.keep_below_ceilings(&self.job.solver.parameters);
         Ok(finite)
     }
 

@@ -24,6 +24,9 @@ const HEAVY: f64 = 0.08;
 /// A network that gained this much from its last layer or round has more to learn.
 const GAIN_DB: f64 = 0.02;
 
+/// With the fruitful ones, there are at most this many times the recipe's rounds.
+const MOST_ROUNDS: usize = 4;
+
 /// Each pool sample's term of the loss, and the sum of those and of the validation samples' terms.
 struct Survey {
     terms: Vec<f64>,
@@ -48,6 +51,16 @@ fn is_improving(record: &Record, since: usize) -> bool {
         scores.map(|validation| validation.nmse_db).fold(f64::INFINITY, f64::min)
     };
     best(true) < best(false) - GAIN_DB
+}
+
+/// The rounds after step `since` that gained too much to count towards the limit, or to lower the rate.
+fn fruitful_rounds(record: &Record, since: usize) -> usize {
+    let (mut best, mut count) = (f64::INFINITY, 0);
+    for validation in &record.validations {
+        count += usize::from(validation.step > since && validation.nmse_db < best - 2.0 * GAIN_DB);
+        best = best.min(validation.nmse_db);
+    }
+    count
 }
 
 impl Trainer<'_> {
@@ -75,14 +88,18 @@ impl Trainer<'_> {
         save: &dyn Fn(&Solver, &Record) -> Result<()>,
     ) -> Result<()> {
         let (recipe, mut known) = (self.recipe, None);
-        for round in record.stages - stages..recipe.polish() {
+        for round in record.stages - stages..MOST_ROUNDS * recipe.polish() {
+            let slow = round - fruitful_rounds(record, stages * recipe.steps());
+            if slow >= recipe.polish() {
+                break;
+            }
             let start = known.map_or_else(|| self.survey(&solver.network), Ok)?;
             let since = record.stages.saturating_sub(2 * recipe.rates.len()) * recipe.steps();
             if !(start.total.is_normal() && (start.has_heavy_tail() || is_improving(record, since))) {
                 break;
             }
             bar.inc_length(recipe.steps() as u64);
-            let rate = recipe.polish_rate(round);
+            let rate = recipe.polish_rate(slow);
             let network = self.round(solver.network.clone(), &start, rate, record.stages, bar)?;
             let end = self.survey(&network)?;
             record.stages += 1;

@@ -37,7 +37,7 @@ pub(crate) struct Recipe {
     pub loss: Loss,
     /// Starts from the constants that the grid search finds.
     pub search_first: bool,
-    /// The most rounds on hard samples at the end: by default 10 layer by layer, and none end to end.
+    /// The rounds on hard samples at the end, beyond those that gain much: by default 10 layer by layer, and none end to end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub polish: Option<usize>,
 }

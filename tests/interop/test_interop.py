@@ -1,34 +1,16 @@
-"""Other programs against the binary: NumPy, SciPy, onnxruntime and Octave.
-
-PROXFOLD_BIN names the binary.
-"""
+"""Other programs against the binary: NumPy, SciPy, onnxruntime and Octave."""
 
 import importlib.util
-import json
-import os
 import shutil
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
 import scipy.io
+from conftest import ROOT, proxfold, relative
 
-ROOT = Path(__file__).resolve().parents[2]
-BINARY = Path(os.environ.get("PROXFOLD_BIN", ROOT / "target/release/proxfold")).resolve()
 QUICK = "--set train.steps=10 --set train.validation=32 --set search.points=3 --set search.refinements=0"
-
-
-def proxfold(folder, line):
-    done = subprocess.run([BINARY, *line.split(), "--json"], cwd=folder, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-def relative(found, expected):
-    assert found.shape == expected.shape and np.linalg.norm(expected) > 0
-    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
 def users_file(folder, options="", scale=1e-3, name="mine.npz"):
@@ -46,6 +28,11 @@ CASES = {
     "alpgm-mm": ("alpgm-mm", "", ""),
     "plain rule": ("alpgm-mm", "--set method.alpgm-mm.guard=false --set method.alpgm-mm.ridge=0", ""),
     "coherent": ("alpgm-mm", "--set method.alpgm-mm.step=4", "--set scenario.pilots=fourier"),
+    "constrained": (
+        "alpgm-mm",
+        f"--set method.alpgm-mm.nonnegative=true --set method.alpgm-mm.row_weights=[{'0.7,1,1.3,' * 20}]",
+        "--set scenario.channels=positive",
+    ),
     "parts apart": ("alpgm", "--set method.alpgm.grouping=part", ""),
     "real": ("alista-gs", "", "--set scenario.field=real --set scenario.pilots=gaussian --set scenario.antennas=1"),
     "real matrix": ("step-lpgm", "", "--set scenario.pilots=binary"),
@@ -143,7 +130,10 @@ def test_a_corrupt_validation_sample_does_not_mislead_the_search(tmp_path):
     for factor in (1, -300):
         x = arrays["X"].copy()
         x[140] *= factor
-        np.savez(tmp_path / "mine.npz", **(arrays | {"X": x, "Y": arrays["Y"] * np.where(np.arange(200) == 140, abs(factor), 1)[:, None, None]}))
+        np.savez(
+            tmp_path / "mine.npz",
+            **(arrays | {"X": x, "Y": arrays["Y"] * np.where(np.arange(200) == 140, abs(factor), 1)[:, None, None]}),
+        )
         keys = "--set scenario.split=[0.5,0.5,0] --set method.fista-gs.fit=search"
         proxfold(tmp_path, f"train --data mine.npz --method fista-gs --out model {keys}")
         figures.append(proxfold(tmp_path, "eval model --data test.npz")["points"][0]["outcomes"][0]["scores"][0])

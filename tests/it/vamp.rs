@@ -1,4 +1,4 @@
-//! `vamp` and `lvamp` through the binary.
+//! `vamp`, `lvamp`, `auto` and `sbl` through the binary.
 
 use crate::common::{Folder, metric, project, shared};
 
@@ -28,13 +28,38 @@ fn training_improves_on_the_fixed_parameters() {
 }
 
 #[test]
-fn solve_defaults_to_vamp() {
+fn solve_defaults_to_auto_which_is_vamp_where_that_is_plainly_right() {
     let folder = Folder::new();
-    folder.write("small.toml", SMALL);
-    folder.json("generate small.toml --samples 4 --out data.npz");
-    folder.json("solve data.npz --out default.safetensors");
-    folder.json("solve data.npz --method vamp --out named.safetensors");
-    assert_eq!(folder.read("default.safetensors"), folder.read("named.safetensors"));
+    folder.json("generate reference --samples 4 --out data.npz");
+    for keys in ["", "--iterations 20 --set damping=0.1 --set method.vamp.decorrelate=false"] {
+        let [auto, vamp] = ["", "--method vamp"]
+            .map(|method| folder.json(&format!("solve data.npz {method} {keys} --out x.npz")));
+        assert_eq!(auto["method"], "auto");
+        assert!(
+            ["nmse_db", "iterations", "noise_var"].iter().all(|key| auto[key] == vamp[key]),
+            "{auto} {vamp}"
+        );
+    }
+}
+
+#[test]
+fn solve_draws_its_fit() {
+    let folder = Folder::new();
+    folder.json("generate hard/directions --samples 3 --out data.npz");
+    folder.refuses("solve data.npz --out x.npz --plot fit.pdf", &["fit.pdf", ".png"]);
+    assert!(!folder.path("x.npz").exists());
+    folder.json("solve data.npz --out x.npz --plot fit.svg");
+    let drawing = String::from_utf8(folder.read("fit.svg")).unwrap();
+    assert!(["Recovered rows", "Truth", "Residual", "NMSE"].iter().all(|words| drawing.contains(words)));
+}
+
+#[test]
+fn unrolled_sbl_learns() {
+    let folder = Folder::new();
+    let train = "train hard/directions --method sbl --layers 5 --set train.steps=15 --set train.validation=32 --out m";
+    let [trained, untrained] = ["", "--set method.sbl.fit=none --set train.validation=256"]
+        .map(|keys| folder.json(&format!("{train} {keys}"))["validation_db"].as_f64().unwrap());
+    assert!(trained < untrained - 3.0, "{trained} against {untrained}");
 }
 
 #[test]

@@ -113,7 +113,7 @@ impl Dataset {
         let sources = Sources::open(files)?;
         let measurements = sources.measurements()?;
         let matrix = sources.matrix(known.is_none())?;
-        let truth = sources.truth()?;
+        let truth = sources.truth([Some(&measurements), matrix.as_ref()])?;
         let covariances = sources.covariances()?;
         let shapes = Shapes {
             measurements: &measurements,

@@ -139,8 +139,13 @@ impl<'a> Sources<'a> {
         }
     }
 
-    pub(super) fn truth(&self) -> Result<Option<Found>> {
-        self.optional(&self.files.truth, &TRUTH, is_plural)
+    /// In statistics the matrix is called X, so an array that has another role is not also the truth.
+    pub(super) fn truth(&self, taken: [Option<&Found>; 2]) -> Result<Option<Found>> {
+        let file = self.main.path().display().to_string();
+        let is_taken = |entry: &Entry| {
+            taken.iter().flatten().any(|found| found.file == file && found.name == entry.name)
+        };
+        self.optional(&self.files.truth, &TRUTH, |entry| is_plural(entry) && !is_taken(entry))
     }
 
     pub(super) fn covariances(&self) -> Result<Option<Found>> {
@@ -176,7 +181,7 @@ impl<'a> Sources<'a> {
         &self,
         spec: &Option<String>,
         role: &Role,
-        eligible: fn(&Entry) -> bool,
+        eligible: impl Fn(&Entry) -> bool,
     ) -> Result<Option<Found>> {
         match spec.as_deref() {
             Some("none") => Ok(None),

@@ -191,7 +191,7 @@ impl Workspace {
                 self.narrow.write_back([&mut self.current, &mut self.previous], lines);
             }
             settled = match request.tolerance {
-                Some(tolerance) => self.has_settled(tolerance, lines),
+                Some(tolerance) => self.has_settled(tolerance, done, lines),
                 // The adaptive rule is at its fixed point, which further layers would not leave.
                 None => {
                     still && plan.form.adaptive.is_some() && later.iter().all(|layer| *layer == coefficients)
@@ -256,7 +256,7 @@ impl Workspace {
         self.residual.chunks(stride(length)).map(|line| energy(&line[..length])).sum()
     }
 
-    fn has_settled(&self, tolerance: f32, lines: usize) -> bool {
+    fn has_settled(&self, tolerance: f32, done: usize, lines: usize) -> bool {
         let Self { current, previous, .. } = self;
         let (mut change, mut size) = (0.0, 0.0);
         let dropped = previous.support.iter().filter(|row| current.support.binary_search(row).is_err());
@@ -266,6 +266,6 @@ impl Workspace {
                 now.iter().zip(before).map(|(now, before)| (now - before) * (now - before)).sum::<f32>();
             size += dots::<1>(now, now)[0];
         }
-        !change.is_finite() || change < tolerance * tolerance * size
+        super::has_settled(tolerance, done, change, size)
     }
 }

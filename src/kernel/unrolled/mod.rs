@@ -59,6 +59,17 @@ pub(crate) struct Form {
     /// Whether a move that overshoots is shortened. It does not go with `nesterov`.
     pub guarded: bool,
     pub adaptive: Option<Adaptive>,
+    /// P, if X is real and not negative.
+    pub nonnegative: Option<usize>,
+    /// The factor on each row's threshold.
+    pub row_weights: Option<Vec<f32>>,
+}
+
+impl Form {
+    /// Whether a layer is the same plain shrinkage on every row and sample, with the residual taken at X.
+    fn is_plain(&self) -> bool {
+        !self.nesterov && self.adaptive.is_none() && self.nonnegative.is_none() && self.row_weights.is_none()
+    }
 }
 
 /// The packed matrices of one network.
@@ -91,7 +102,7 @@ impl Plan {
 
     /// Whether the backward pass covers this form.
     pub fn is_differentiable(&self) -> bool {
-        !self.form.nesterov && self.form.adaptive.is_none()
+        self.form.is_plain()
     }
 
     fn devices(&self) -> usize {
@@ -107,6 +118,13 @@ impl Plan {
         let (devices, length) = (self.devices(), self.pilot_length());
         self.gram.as_ref().filter(|_| support * devices <= (support + devices) * length)
     }
+}
+
+/// Whether a sample may stop, given the energies of its last change and of X after `done` steps.
+pub(crate) fn has_settled(tolerance: f32, done: usize, change: f32, size: f32) -> bool {
+    /// An X that is still zero after so many steps will stay so.
+    const IDLE: usize = 500;
+    !change.is_finite() || change < tolerance * tolerance * size || (size + change == 0.0 && done >= IDLE)
 }
 
 /// The factor by which the group MCP scales a group of the given norm. NaN stays NaN, so that

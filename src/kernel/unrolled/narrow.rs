@@ -96,7 +96,7 @@ impl Workspace {
         let Some(gram) = plan.gram.as_ref().filter(|_| later.len() >= 2) else {
             return false;
         };
-        if plan.form.nesterov || plan.form.adaptive.is_some() || !(1..=capacity(plan)).contains(&rows.len()) {
+        if !plan.form.is_plain() || !(1..=capacity(plan)).contains(&rows.len()) {
             return false;
         }
         rows.iter().for_each(|&row| energies[row as usize] = 0.0);

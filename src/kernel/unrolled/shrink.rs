@@ -83,6 +83,9 @@ impl Shrink<'_> {
                 .zip(&*second)
                 .for_each(|(a, &b)| *a = if *a >= b || a.is_nan() { *a } else { b });
         }
+        for (energy, weight) in first.iter_mut().zip(self.plan.form.row_weights.iter().flatten()) {
+            *energy /= weight * weight;
+        }
         for &row in current.support.iter().chain(&previous.support) {
             first[row as usize] = f32::NAN;
         }
@@ -137,6 +140,13 @@ impl Shrink<'_> {
             let (row, update) = (index as usize * lines, &gathered[at * lines..][..lines]);
             let (now, out) = (&current.values[row..][..lines], &mut next.values[row..][..lines]);
             advance(now, out, update, [step, momentum], moved, difference);
+            if let Some(parts) = plan.form.nonnegative {
+                for (line, value) in moved.iter_mut().enumerate() {
+                    *value = if *value < 0.0 || line % parts > 0 { 0.0 } else { *value };
+                }
+            }
+            let threshold =
+                plan.form.row_weights.as_ref().map_or(threshold, |all| threshold * all[index as usize]);
             let energies = dots::<GROUPS>(moved, moved);
             let (mut factors, mut alive) = ([0.0; GROUPS], 0);
             for group in 0..GROUPS {

@@ -2,6 +2,7 @@
 
 use burn::tensor::{Device, Tensor};
 
+use crate::method::constraints::Constraints;
 use crate::tensor::row_energy;
 
 /// Which entries of X the penalty shrinks together.
@@ -40,9 +41,10 @@ pub(super) struct Mixing {
 pub(super) struct Iterate {
     groups: Groups,
     points: Vec<Tensor<4>>,
-    /// Σ Cᵢ.
+    /// Σ Cᵢ, or if it is `projected` the nearest signal that is allowed.
     sum: Tensor<4>,
-    /// X = factor · Σ Cᵢ.
+    projected: bool,
+    /// X = factor · sum.
     factor: Tensor<4>,
     norms: Tensor<4>,
 }
@@ -57,7 +59,7 @@ impl Iterate {
         };
         let sum = Tensor::zeros(dims, device);
         let norms = Tensor::zeros([samples, per_row, 1, rows], device);
-        Self { groups, points: vec![sum.clone(); terms], factor: norms.clone(), sum, norms }
+        Self { groups, points: vec![sum.clone(); terms], factor: norms.clone(), sum, projected: false, norms }
     }
 
     /// X.
@@ -83,8 +85,8 @@ impl Iterate {
             None => factor * 2.0,
         };
         match (&self.points[..], weight) {
-            ([point], Some(weight)) => vec![point.clone() * (grown - weight.clone())],
-            ([point], None) => vec![point.clone() * (grown - 1.0)],
+            ([point], Some(weight)) if !self.projected => vec![point.clone() * (grown - weight.clone())],
+            ([point], None) if !self.projected => vec![point.clone() * (grown - 1.0)],
             (points, _) => {
                 let shared = self.sum.clone() * grown;
                 let blend = |point: &Tensor<4>| match weight {
@@ -98,6 +100,17 @@ impl Iterate {
 
     /// One step. `threshold` is λ/ρ, for each group or for all.
     pub fn step(self, terms: &[Correction], mixing: &Mixing, threshold: Tensor<4>) -> Self {
+        self.step_within(terms, mixing, threshold, &Constraints::default())
+    }
+
+    /// One step under constraints.
+    pub fn step_within(
+        self,
+        terms: &[Correction],
+        mixing: &Mixing,
+        threshold: Tensor<4>,
+        constraints: &Constraints,
+    ) -> Self {
         let seen = self.blends(mixing.lead.as_ref());
         let bases = match &mixing.memory {
             Some(memory) => self.blends(Some(memory)),
@@ -107,6 +120,7 @@ impl Iterate {
             .map(|((correction, seen), base)| correction(seen) + base)
             .collect();
         let sum = (points[1..].iter().cloned()).fold(points[0].clone(), |sum, point| sum + point);
+        let (sum, threshold) = (constraints.project(sum), constraints.weigh(threshold));
         let energy = match self.groups {
             Groups::Rows => row_energy(sum.clone()),
             Groups::Entries => sum.clone().square().sum_dim(2),
@@ -114,6 +128,13 @@ impl Iterate {
         // Kept off zero, where the gradient of the norm is undefined.
         let length = energy.clamp_min(1e-24).sqrt();
         let norms = (length.clone() - threshold).clamp_min(0.0) / terms.len() as f64;
-        Self { groups: self.groups, factor: norms.clone() / length, points, sum, norms }
+        Self {
+            groups: self.groups,
+            factor: norms.clone() / length,
+            points,
+            sum,
+            projected: constraints.nonnegative,
+            norms,
+        }
     }
 }

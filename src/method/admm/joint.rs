@@ -43,6 +43,10 @@ pub(super) struct Refitted {
 
 impl Refitted {
     pub fn new(setup: &mut Setup) -> Result<Self> {
+        crate::error::ensure!(
+            !crate::method::constraints::nonnegative(setup)?,
+            "its last step would undo nonnegative; use `map-admm`"
+        );
         ensure!(
             setup.option::<Option<f64>>("tolerance", None)?.is_none(),
             "the MMSE step follows the last iteration, so set `iterations` and not `tolerance`"

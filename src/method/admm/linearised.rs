@@ -4,6 +4,7 @@
 use burn::tensor::Tensor;
 
 use crate::Result;
+use crate::method::constraints::Constraints;
 use crate::method::host::levels::{Constant, LAMBDA, Levels};
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
@@ -29,6 +30,7 @@ const DUAL_STEP: Parameter = Parameter::positive("dual_step", 1.0);
 /// ```
 pub(super) struct Linearised {
     lambda: Constant,
+    constraints: Constraints,
 }
 
 pub(super) struct State {
@@ -43,7 +45,10 @@ pub(super) struct State {
 impl Linearised {
     pub fn new(setup: &mut Setup) -> Result<Self> {
         setup.require_explicit()?;
-        Constant::choose(setup, C_LAMBDA, LAMBDA).map(|lambda| Self { lambda })
+        Ok(Self {
+            lambda: Constant::choose(setup, C_LAMBDA, LAMBDA)?,
+            constraints: Constraints::read(setup)?,
+        })
     }
 }
 
@@ -72,7 +77,11 @@ impl Iteration for Linearised {
         let total = state.dual.clone() + state.residual;
         let gap = total.clone() / (stiffness + 1.0);
         let moved = problem.operator().adjoint(gap.clone() * step) + state.signal;
-        let signal = GroupLasso::default().prox(moved, threshold, layer);
+        let signal = GroupLasso::default().prox(
+            self.constraints.project(moved),
+            self.constraints.weigh(threshold),
+            layer,
+        );
         let residual = problem.residual(signal.clone());
         State {
             dual: (residual.clone() - total + gap) * layer.get(&DUAL_STEP) + state.dual,
@@ -84,6 +93,6 @@ impl Iteration for Linearised {
 
     fn estimate(&self, state: &State) -> Estimate {
         let norms = row_energy(state.signal.clone()).sqrt();
-        Estimate::new(state.signal.clone()).with_score(state.levels.scores(norms))
+        state.levels.scored(state.signal.clone(), norms)
     }
 }

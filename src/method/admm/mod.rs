@@ -34,9 +34,10 @@ pub(super) fn methods() -> Vec<Method> {
         }))
     };
     let mut methods = vec![
-        unrollable("admm", "ADMM for the group lasso", Variant::Plain, 0.35).scale_free(),
+        unrollable("admm", "ADMM for the group lasso", Variant::Plain, 0.35).scale_free().converging(10_000),
         unrollable("irw-admm", "ADMM for the iteratively reweighted group lasso", Variant::Reweighted, 0.4)
-            .scale_free(),
+            .scale_free()
+            .converging(2_000),
         unrollable(
             "map-admm",
             "IRW-ADMM with each device's channel covariance as a prior",
@@ -53,7 +54,8 @@ pub(super) fn methods() -> Vec<Method> {
         )
         .with_default("label", "MAP-ADMM + MMSE"),
         tuned(Method::solver("f-adm", "Linearised ADMM for the group lasso", Linearised::new), 0.35)
-            .scale_free(),
+            .scale_free()
+            .converging(20_000),
         Method::oracle(
             "oracle-joint-mmse",
             "Joint MMSE on the true support, with the channel covariances",

@@ -12,6 +12,7 @@ use super::iterate::{Correction, Groups, Iterate, Mixing};
 use super::mahalanobis::Mahalanobis;
 use crate::Result;
 use crate::error::ensure;
+use crate::method::constraints::Constraints;
 use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use crate::method::{Fit, Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
@@ -83,6 +84,7 @@ pub(super) struct RowAdmm {
     reweighting: Option<Reweighting>,
     prior: Option<Prior>,
     continuation: Continuation,
+    constraints: Constraints,
     /// The parameters that only the unrolled form has.
     unrolled: Vec<Parameter>,
 }
@@ -156,6 +158,7 @@ impl RowAdmm {
             reweighting: reweighting.transpose()?,
             prior: prior.transpose()?,
             continuation: Continuation::new(setup, variant)?,
+            constraints: Constraints::read(setup)?,
             unrolled: constants.unrolled,
         })
     }
@@ -215,7 +218,7 @@ impl Iteration for RowAdmm {
         let mut terms: Vec<Correction> = vec![&data];
         terms.extend(prior.as_ref().map(|prior| prior as Correction));
         let mixing = Mixing { lead: learned(&LEAD), memory: learned(&MEMORY) };
-        let iterate = state.iterate.step(&terms, &mixing, threshold);
+        let iterate = state.iterate.step_within(&terms, &mixing, threshold, &self.constraints);
         drop(prior);
         state.iterate = iterate;
 
@@ -226,6 +229,6 @@ impl Iteration for RowAdmm {
     }
 
     fn estimate(&self, state: &State) -> Estimate {
-        Estimate::new(state.iterate.signal()).with_score(state.levels.scores(state.iterate.norms()))
+        state.levels.scored(state.iterate.signal(), state.iterate.norms())
     }
 }

@@ -67,7 +67,7 @@ fn soav_penalty(setup: &mut Setup) -> Result<(Soav, Vec<Levels>)> {
 fn soav_weight(name: &'static str, share: f64, penalty: &Soav, levels: &[Levels]) -> Parameter {
     let spacings = levels.iter().map(Levels::spacing);
     let initial = share * spacings.fold(f64::INFINITY, f64::min);
-    let weight = Parameter::positive(name, initial);
+    let weight = Parameter::positive(name, initial).or_zero();
     if penalty.is_box() { weight } else { weight.searched(initial / 10.0, initial * 3.0) }
 }
 
@@ -181,6 +181,7 @@ pub(super) fn methods() -> Vec<Method> {
         )
         .with_default("layers", 30)
         .with_default("search.samples", 32)
+        .up_to_coherence(0.55)
         .unrollable(json!({ "layers": 16 })),
         Method::network(
             "lamp",
@@ -208,12 +209,14 @@ pub(super) fn methods() -> Vec<Method> {
             .with_default("label", "Turbo-CS"),
         Method::solver("soav", "Accelerated proximal gradient for the sum of absolute values", soav)
             .with_default("layers", 200)
+            .converging(10_000)
             .unrollable(unrolled),
         Method::solver(
             "soav-dr",
             "The sum of absolute values without noise, by Douglas-Rachford splitting",
             constrained_soav,
         )
-        .with_default("layers", 300),
+        .with_default("layers", 300)
+        .converging(5_000),
     ]
 }

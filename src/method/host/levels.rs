@@ -3,12 +3,15 @@
 //! Constants relative to these levels carry over between units, SNRs and sizes, which is what lets
 //! a solver run on a user's file without tuning.
 
+use std::sync::OnceLock;
+
 use burn::tensor::Tensor;
+use rayon::prelude::*;
 
 use super::blocks::Block;
 use super::pursuit::{Choice, Pursuit};
 use crate::Result;
-use crate::method::Setup;
+use crate::method::{Setup, evidence};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Dimensions, Estimate, Problem};
 use crate::tensor::{Signals, host, row_energy, sample_energy, tensor};
@@ -72,6 +75,28 @@ fn estimate_variance(blocks: &[Block], dimensions: Dimensions) -> f64 {
     best.1 / ((length - best.2) * columns) as f64
 }
 
+/// A greedy fit that leaves more than this share of Y may have lost its way among many rows of one size.
+const DOUBTFUL: f64 = 0.01;
+
+/// σ² of each sample: the greedy estimate, unless that is doubtful and the search by evidence explains
+/// most of what it took for noise.
+fn estimate_variances(problem: &Problem) -> Result<Vec<f64>> {
+    let (dimensions, y, system) = (problem.dimensions(), problem.host_measurements(), &problem.system);
+    let shared = OnceLock::new();
+    let estimate = |t| {
+        let greedy = estimate_variance(&Block::split(problem, &y, t, 0..dimensions.columns)?, dimensions);
+        let power = y.energy(t) / (dimensions.pilot_length * dimensions.columns) as f64;
+        if greedy <= DOUBTFUL * power || system.matrices_per_sample > 1 {
+            return Ok(greedy);
+        }
+        let shared =
+            shared.get_or_init(|| system.matrix.as_ref().map(|s| evidence::explainer(s, dimensions, false)));
+        let second = evidence::explainer_for(problem, t, shared.as_ref(), false)?.noise(y.sample(t));
+        Ok(second.filter(|&second| second < greedy / 4.0).unwrap_or(greedy))
+    };
+    (0..problem.samples()).into_par_iter().map(estimate).collect()
+}
+
 /// The levels of a batch. Its tensors are `[T, 1, 1, 1]`.
 #[derive(Debug, Clone)]
 pub(crate) struct Levels {
@@ -89,14 +114,7 @@ impl Levels {
         let dimensions = problem.dimensions();
         let variances: Vec<f64> = match problem.host_noise_var() {
             Some(known) => known.into_iter().map(f64::from).collect(),
-            None => {
-                let y = problem.host_measurements();
-                let estimate = |t| {
-                    let blocks = Block::split(problem, &y, t, 0..dimensions.columns)?;
-                    Ok(estimate_variance(&blocks, dimensions))
-                };
-                (0..problem.samples()).map(estimate).collect::<Result<_>>()?
-            }
+            None => estimate_variances(problem)?,
         };
         let level = |(energy, variance): (f32, f64)| {
             let power = f64::from(energy) / (dimensions.pilot_length * dimensions.columns) as f64;
@@ -148,16 +166,20 @@ impl Levels {
         norms * (occupied / (self.noise.clone() * self.signal.clone()).sqrt())
     }
 
-    /// An estimate from the host, with those scores.
+    /// An estimate whose rows have these norms, with those scores and the noise variance behind them.
+    pub fn scored(&self, signal: Tensor<4>, norms: Tensor<4>) -> Estimate {
+        Estimate::new(signal).with_score(self.scores(norms)).with_noise_var(self.variance.clone())
+    }
+
+    /// The same for a signal on the host.
     pub fn estimate(&self, signal: &Signals) -> Estimate {
         let signal = signal.to_tensor(&self.noise.device());
-        let scores = self.scores(row_energy(signal.clone()).sqrt());
-        Estimate::new(signal).with_score(scores)
+        self.scored(signal.clone(), row_energy(signal).sqrt())
     }
 }
 
 /// λ and ρ themselves, for users who want the optimisation problem in its own terms.
-pub(crate) const LAMBDA: Parameter = Parameter::positive("lambda", 1.0).in_signal_units();
+pub(crate) const LAMBDA: Parameter = Parameter::positive("lambda", 1.0).or_zero().in_signal_units();
 pub(crate) const RHO: Parameter = Parameter::positive("rho", 1.0);
 
 /// A constant that is a multiple of some level, unless the user gives its absolute value.

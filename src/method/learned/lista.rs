@@ -5,7 +5,7 @@ use std::sync::Arc;
 use burn::tensor::Tensor;
 
 use crate::Result;
-use crate::method::proximal::guard::{self, Move, REACH};
+use crate::method::proximal::guard::{self, LONG_REACH, Move};
 use crate::method::proximal::{STEP, THRESHOLD, Weights};
 use crate::method::{Iteration, NamedMatrix, Setup};
 use crate::parameter::{Layer, Parameter};
@@ -50,8 +50,9 @@ impl Lista {
             _ => 1.0,
         };
         let threshold = 0.4 * step * (setup.dimensions().columns as f64).sqrt();
-        let mut parameters = vec![STEP.starting_at(step), THRESHOLD.starting_at(threshold)];
-        parameters.extend(guarded.then_some(REACH));
+        let mut parameters =
+            vec![guard::bounded(STEP.starting_at(step), guarded), THRESHOLD.starting_at(threshold)];
+        parameters.extend(guarded.then_some(LONG_REACH));
         Ok(Self { penalty: Box::new(penalty), matrices, guarded, parameters })
     }
 }
@@ -82,7 +83,7 @@ impl Iteration for Lista {
             1 => layer.multiply(0, problem.operator().apply(moved)),
             _ => layer.multiply(1, moved),
         };
-        Move { from: x, to: next, update, image }.guarded(Some(layer.get(&STEP)), layer.get(&REACH)).0
+        Move { from: x, to: next, update, image }.guarded(Some(layer.get(&STEP)), layer.get(&LONG_REACH)).0
     }
 
     fn estimate(&self, x: &Tensor<4>) -> Estimate {

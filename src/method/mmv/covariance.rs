@@ -1,11 +1,13 @@
 //! Maximum-likelihood activity detection from the sample covariance.
 
 use burn::tensor::{DType, Device, Tensor, TensorData};
+use rand::seq::SliceRandom;
 
 use crate::error::ensure;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Dimensions, Estimate, Problem};
+use crate::scenario::random;
 use crate::tensor::tensor;
 use crate::{Error, Result, io};
 
@@ -24,7 +26,10 @@ const BLOCK: usize = 16;
 /// updates of Σ⁻¹ cancel too much for single precision, so the tensors are double-precision ones
 /// on the CPU, whatever the backend.
 pub(super) struct CovarianceMl {
-    /// The transposed real form of S, device after device, `[N·P, P·L]`.
+    /// The devices in the order of their visits. Among similar columns that stand in order, each would
+    /// overshoot to explain its neighbour's signal, until the updates lose all precision.
+    order: Vec<usize>,
+    /// The transposed real form of S, in that order, `[N·P, P·L]`.
     pilots: Tensor<2>,
     /// σ² is taken to be at least this share of the power of Y.
     least_noise: f64,
@@ -68,9 +73,13 @@ impl CovarianceMl {
         let mut form = Vec::new();
         s.push_real_form(parts, &mut form);
         let lines: Vec<&[f32]> = form.chunks_exact(size).collect();
-        let order = (0..lines.len()).map(|at| at % parts * s.columns() + at / parts);
-        let values = order.flat_map(|line| lines[line]).map(|&v| f64::from(v));
-        Ok(Self { pilots: matrix(values.collect(), [lines.len(), size]), least_noise })
+        let mut order: Vec<usize> = (0..s.columns()).collect();
+        if setup.newer_option("shuffle", true, false)? {
+            order.shuffle(&mut random::stream(0, "visits", 0));
+        }
+        let places = (0..lines.len()).map(|at| at % parts * s.columns() + order[at / parts]);
+        let values = places.flat_map(|line| lines[line]).map(|&v| f64::from(v));
+        Ok(Self { pilots: matrix(values.collect(), [lines.len(), size]), order, least_noise })
     }
 }
 
@@ -88,7 +97,8 @@ fn descend(mut table: Vec<Vec<f64>>, powers: &mut [f64]) -> (Vec<f64>, Vec<f64>)
         let expected = table[own.start][own.start];
         let matched = own.clone().flat_map(|i| &table[i][columns.clone()]);
         let observed = matched.map(|v| v * v).sum::<f64>() / columns.len() as f64;
-        let change = ((observed - expected) / expected.powi(2)).max(-*power);
+        let change =
+            if expected > 0.0 { ((observed - expected) / expected.powi(2)).max(-*power) } else { 0.0 };
         *power += change;
         for i in own.filter(|_| change != 0.0) {
             let (done, later) = table.split_at_mut(i + 1);
@@ -171,16 +181,19 @@ impl Iteration for CovarianceMl {
     fn estimate(&self, state: &State) -> Estimate {
         let d = state.dimensions;
         let (mut signal, mut score) = (Vec::new(), Vec::new());
+        let mut places = vec![0; d.devices];
+        self.order.iter().enumerate().for_each(|(place, &device)| places[device] = place);
         for sample in &state.samples {
             let whitened = sample.inverse.clone().matmul(sample.measurements.clone());
             // `[N, P, M]`, to be stored as `[M, P, N]`.
             let matched = entries(self.pilots.clone().matmul(whitened));
             for line in 0..d.columns * d.parts {
                 let first = line % d.parts * d.columns + line / d.parts;
-                let rows = matched[first..].iter().step_by(d.parts * d.columns);
-                signal.extend(rows.zip(&sample.powers).map(|(v, power)| (v * power) as f32));
+                let row =
+                    |&place: &usize| matched[first + place * d.parts * d.columns] * sample.powers[place];
+                signal.extend(places.iter().map(|place| row(place) as f32));
             }
-            score.extend(sample.powers.iter().map(|power| power.sqrt() as f32));
+            score.extend(places.iter().map(|&place| sample.powers[place].sqrt() as f32));
         }
         let samples = state.samples.len();
         Estimate::new(tensor(signal, d.signal(samples), &state.device)).with_score(tensor(

@@ -101,7 +101,9 @@ impl Iteration for Sparrow {
         let y = problem.host_measurements();
         blocks::fill(&mut state.signal, |t, out| {
             let (block, norms) = (Block::whole(problem, &y, t)?, &mut state.norms[t]);
-            let lambda = self.lambda.value(layer, state.levels.samples[t].noise);
+            // Without any λ the covariance would be singular.
+            let level = state.levels.samples[t];
+            let lambda = self.lambda.value(layer, level.noise).max(1e-7 * level.signal);
             let rows = sweep(&block, lambda, norms)?;
             block.store(&rows, &support(norms), t, out);
             Ok(())

@@ -33,6 +33,8 @@ impl ProximalGradient {
             groups: if grouping == Grouping::Part { system.dimensions.parts } else { 1 },
             nesterov: self.design.momentum == Momentum::Nesterov,
             guarded: self.guarded,
+            nonnegative: self.constraints.nonnegative.then_some(system.dimensions.parts),
+            row_weights: self.constraints.weights.clone(),
             adaptive: (self.design.rule == Rule::Adaptive).then(adaptive),
         };
         Ok(Some(Plan::new(matrix, &*self.fixed_weights(matrix)?, form, set)))

@@ -22,6 +22,16 @@ use crate::tensor::sample_energy;
 /// step is that of an exact line search.
 pub(crate) const REACH: Parameter = Parameter::fraction("reach", 0.8);
 
+/// Soft thresholding gains much from steps that overshoot in one layer and make up for it in the next, so
+/// its reach may grow past the limit.
+pub(crate) const LONG_REACH: Parameter = Parameter { ceiling: 6.0, ..Parameter::positive("reach", 0.8) };
+
+/// A step under the guard. The guard forgives any length, so layer-by-layer training would let it grow
+/// without end, for a small gain in that layer and a large loss in all later ones.
+pub(crate) fn bounded(step: Parameter, guarded: bool) -> Parameter {
+    Parameter { ceiling: if guarded { 12.0 } else { f64::INFINITY }, ..step }
+}
+
 /// Whether the method's table asks for the guard.
 pub(crate) fn wanted(setup: &mut Setup) -> Result<bool> {
     setup.newer_option("guard", true, false)

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
-use super::guard::{self, Move, REACH};
+use super::guard::{self, LONG_REACH, Move, REACH};
 use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients, adaptive_constants};
 use super::{MOMENTUM, MOMENTUM_CAP, Rule, STEP, THRESHOLD, Weights};
 use crate::Result;
 use crate::error::ensure;
 use crate::kernel::InstructionSet;
 use crate::kernel::unrolled::Plan;
+use crate::method::constraints::Constraints;
 use crate::method::{Fused, Iteration, NamedMatrix, Run, Setup};
 use crate::parameter::{Layer, Parameter, Schedule};
 use crate::penalty::{CONCAVITY, GroupLasso, GroupMcp, Grouping, Penalty};
@@ -55,6 +56,7 @@ pub struct ProximalGradient {
     /// B with the name that a model stores it under, unless the operator's own adjoint serves.
     weights: Option<NamedMatrix>,
     pub(crate) guarded: bool,
+    pub(crate) constraints: Constraints,
     /// diag(S†S), which takes the analytic weights back to the pseudo-inverse; adaptive rule only.
     pub(crate) leverage: Vec<f32>,
     parameters: Vec<Parameter>,
@@ -105,6 +107,7 @@ impl ProximalGradient {
             penalty: Box::new(penalty),
             weights,
             guarded,
+            constraints: Constraints::read(setup)?,
             leverage: Vec::new(),
             parameters: Vec::new(),
             plan: None,
@@ -143,7 +146,7 @@ impl ProximalGradient {
                     THRESHOLD.starting_at(0.4 * step * (setup.dimensions().columns as f64).sqrt());
                 match self.design.weights {
                     Weights::Learned => vec![threshold],
-                    _ => vec![STEP.starting_at(step), threshold],
+                    _ => vec![guard::bounded(STEP.starting_at(step), self.guarded), threshold],
                 }
             }
         };
@@ -153,7 +156,8 @@ impl ProximalGradient {
             Momentum::HeavyBall => parameters.push(MOMENTUM),
             Momentum::Nesterov => parameters.push(MOMENTUM.starting_at(1.0)),
         }
-        parameters.extend(self.guarded.then_some(REACH));
+        let concave = self.penalty.parameters().contains(&CONCAVITY);
+        parameters.extend(self.guarded.then_some(if concave { REACH } else { LONG_REACH }));
         Ok(parameters)
     }
 
@@ -280,7 +284,9 @@ impl Iteration for ProximalGradient {
             Some(step) => update.clone() * step + point,
             None => update.clone() + point,
         };
-        let mut next = self.penalty.prox(moved, coefficients.threshold, &layer);
+        let (moved, threshold) =
+            (self.constraints.project(moved), self.constraints.weigh(coefficients.threshold));
+        let mut next = self.penalty.prox(moved, threshold, &layer);
         let groups = (self.design.rule == Rule::Adaptive)
             .then(|| self.grouping().energy(next.clone()).greater_scalar(0.0).float().sum_dims(&[2, 3]));
         let mut known = None;

@@ -14,7 +14,7 @@ pub(crate) use iteration::{Design, Momentum};
 pub(crate) use rule::{CONCAVITY_CAP, MOMENTUM, MOMENTUM_CAP, Rule, STEP, THRESHOLD};
 pub(crate) use weights::Weights;
 
-use super::{Method, Setup};
+use super::{Convergence, Method, Setup};
 use crate::Result;
 use crate::penalty::{GroupLasso, GroupMcp, Grouping};
 
@@ -48,6 +48,7 @@ pub(super) fn methods() -> Vec<Method> {
         Method::solver(name, summary, move |setup| {
             grouped(setup, mcp, Rule::classical(momentum), Adjoint, momentum)
         })
+        .converging_as(Convergence { iterations: 20_000, tolerance: 1e-6, lambda_from_noise: !mcp })
     };
     vec![
         network(
@@ -77,7 +78,8 @@ pub(super) fn methods() -> Vec<Method> {
         .with_default("search.confirm", 8192)
         .scale_free(),
         classical("ista-gs", "Iterative soft thresholding for the group lasso", false, Off),
-        classical("fista-gs", "ISTA-GS with Nesterov's momentum", false, Nesterov),
+        classical("fista-gs", "ISTA-GS with Nesterov's momentum", false, Nesterov)
+            .also_called(&["lasso", "group-lasso"]),
         classical("pgm", "Proximal gradient for the group MCP", true, Off),
     ]
 }

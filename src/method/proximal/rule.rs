@@ -1,5 +1,7 @@
 //! How a layer's step, threshold and momentum follow from its parameters.
 
+use std::sync::LazyLock;
+
 use burn::tensor::Tensor;
 
 use super::Momentum;
@@ -14,7 +16,7 @@ pub(crate) const THRESHOLD: Parameter =
 /// β, or under Nesterov's rule a factor on FISTA's sequence.
 pub(crate) const MOMENTUM: Parameter = Parameter::real("momentum", 0.0);
 /// λ, the weight of the penalty against ½‖Y − S X‖².
-const LAMBDA: Parameter = Parameter::positive("lambda", 0.1).in_signal_units().searched(0.01, 1.0);
+const LAMBDA: Parameter = Parameter::positive("lambda", 0.1).or_zero().in_signal_units().searched(0.01, 1.0);
 /// γ‖S‖².
 const RELATIVE_STEP: Parameter = Parameter::positive("step", 1.0).searched(0.6, 1.9);
 /// cθ of (29).
@@ -82,7 +84,7 @@ impl Momentum {
             Self::HeavyBall => Some(layer.get(&MOMENTUM)),
             Self::Nesterov => {
                 let (factor, layers) = (layer.get(&MOMENTUM), layer.indices());
-                let sequence = fista_sequence().skip(layers.start).take(layers.len()).collect();
+                let sequence = layers.clone().map(fista_momentum).collect();
                 let sequence = tensor(sequence, [layers.len(), 1, 1, 1], &factor.device().without_autodiff());
                 Some(factor * sequence)
             }
@@ -91,10 +93,14 @@ impl Momentum {
 }
 
 /// 0, then (tₖ − 1) / tₖ₊₁ with t₁ = 1 and tₖ₊₁ = (1 + √(1 + 4tₖ²)) / 2 (Beck and Teboulle).
-fn fista_sequence() -> impl Iterator<Item = f32> {
-    let steps = std::iter::repeat(()).scan(1.0f64, |t, ()| {
-        let last = std::mem::replace(t, (1.0 + (1.0 + 4.0 * *t * *t).sqrt()) / 2.0);
-        Some(((last - 1.0) / *t) as f32)
+fn fista_momentum(layer: usize) -> f32 {
+    const TABULATED: usize = 4096;
+    static SEQUENCE: LazyLock<Vec<f64>> = LazyLock::new(|| {
+        let next = |t: &f64| Some((1.0 + (1.0 + 4.0 * t * t).sqrt()) / 2.0);
+        std::iter::successors(Some(1.0), next).take(TABULATED).collect()
     });
-    std::iter::once(0.0).chain(steps)
+    // Further on, each term exceeds the last by ½ + 1/(4k), to well within single precision.
+    let beyond = |k: usize| (k - TABULATED) as f64 / 2.0 + (k as f64 / TABULATED as f64).ln() / 4.0;
+    let t = |k: usize| SEQUENCE[k.min(TABULATED) - 1] + beyond(k.max(TABULATED));
+    if layer == 0 { 0.0 } else { ((t(layer) - 1.0) / t(layer + 1)) as f32 }
 }

@@ -149,8 +149,14 @@ impl Whitened {
     /// conditions give B = P diag(μ) S†, where P = S†S and μ solves diag(P diag(μ) P) = 1. That is
     /// the point which the paper's penalised form (19) approaches as its penalty grows.
     fn symmetric(&self) -> Matrix {
-        let constraints = |mu: &[f64]| self.diagonal(&self.weighted(mu));
-        let start: Vec<f64> = self.diagonal(&self.q_adjoint).iter().map(|p| p.max(1e-30).recip()).collect();
+        // A zero column has no constraint to meet, so its multiplier is held at 1.
+        let leverage = self.diagonal(&self.q_adjoint);
+        let constraints = |mu: &[f64]| -> Vec<f64> {
+            let values = self.diagonal(&self.weighted(mu)).into_iter().zip(mu).zip(&leverage);
+            values.map(|((value, &mu), &leverage)| if leverage > 0.0 { value } else { mu }).collect()
+        };
+        let start: Vec<f64> =
+            leverage.iter().map(|&p| if p > 0.0 { p.max(1e-30).recip() } else { 1.0 }).collect();
         let mu = conjugate_gradients(&constraints, start.clone()).filter(|mu| mu.iter().all(|&m| m > 0.0));
         // If the constraints cannot all be met with μ > 0, which keeps B S positive semidefinite,
         // multiplicative updates come as close as positive multipliers allow.

@@ -25,6 +25,7 @@ pub(super) fn methods() -> Vec<Method> {
         Method::solver(name, summary, move |setup| fbs::Fbs::new(setup, momentum))
             .with_default("label", label)
             .with_default("search.samples", 32)
+            .converging(5_000)
             .scale_free()
     };
     let baseline = |method: Method, layers| {

@@ -1,6 +1,6 @@
 //! VAMP that finds the activity, the powers and the noise of each sample by itself.
 
-use burn::tensor::Tensor;
+use burn::tensor::{Bool, Tensor};
 
 use super::basis::Basis;
 use super::frame::Frame;
@@ -26,6 +26,9 @@ const ONSAGER: Parameter = Parameter::positive("onsager", 1.0);
 const FIRST_ACTIVITY: f64 = 0.15;
 const FIRST_NOISE: f64 = 0.01;
 
+/// A run whose last check is within this factor of its best has not wandered off.
+const STEADY: f64 = 1.5;
+
 /// With fewer rows of Y than this for each column, the principal axes follow the noise.
 const ROWS_PER_AXIS: usize = 10;
 
@@ -36,11 +39,11 @@ const ROWS_PER_AXIS: usize = 10;
 /// 2. takes the linear MMSE step from Z to R,
 /// 3. refits the prior to R, and denoises R to X,
 /// 4. moves Z towards (X − α R) / (1 − α), and
-/// 5. keeps X if it passes the residual check.
+/// 5. keeps X if it passes the residual check, and fits Y better than zero does.
 ///
 /// The check is generalised cross-validation, ‖Y − S X‖² / (1 − α N / L)². Without the divisor it
 /// would favour estimates that fit the noise.
-pub(super) struct Adaptive {
+pub(crate) struct Adaptive {
     rotate: bool,
 }
 
@@ -50,6 +53,8 @@ struct Setting {
     basis: Basis,
     /// The energy of Y outside the range of S, `[T, 1, 1, 1]`.
     unexplained: Tensor<4>,
+    /// ‖Y‖².
+    energy: Tensor<4>,
 }
 
 /// A guess of X whose errors are independent of what the linear step will add.
@@ -67,9 +72,11 @@ struct Candidate {
     signal: Tensor<4>,
     probability: Tensor<4>,
     check: Tensor<4>,
+    /// σ² of one real number.
+    noise: Tensor<4>,
 }
 
-pub(super) struct State {
+pub(crate) struct State {
     setting: Setting,
     message: Message,
     prior: Mixture,
@@ -83,13 +90,15 @@ pub(super) struct State {
 
 impl Candidate {
     /// For each sample, the later candidate if its check is no higher, which a NaN never is.
-    fn or_better(self, later: Self) -> Self {
-        let better = later.check.clone().lower_equal(self.check.clone());
+    /// One that does not `fit` better than zero is never taken.
+    fn or_better(self, later: Self, fits: Tensor<4, Bool>) -> Self {
+        let better = later.check.clone().lower_equal(self.check.clone()).bool_and(fits);
         let choose = |old: Tensor<4>, new: Tensor<4>| old.mask_where(better.clone().expand(new.dims()), new);
         Self {
             signal: choose(self.signal, later.signal),
             probability: choose(self.probability, later.probability),
             check: choose(self.check, later.check),
+            noise: choose(self.noise, later.noise),
         }
     }
 }
@@ -163,8 +172,14 @@ impl Iteration for Adaptive {
                 signal: problem.zeros(),
                 probability: Tensor::zeros([samples, 1, 1, dimensions.devices], &device),
                 check: constant(f32::MAX.into()),
+                noise: constant(1.0),
             },
-            setting: Setting { unexplained: basis.unexplained(&framed), frame, basis },
+            setting: Setting {
+                unexplained: basis.unexplained(&framed),
+                energy: sample_energy(framed.measurements()),
+                frame,
+                basis,
+            },
         })
     }
 
@@ -212,17 +227,22 @@ impl Iteration for Adaptive {
             + message.residual.without_autodiff() * earlier.without_autodiff();
         let fitted = posterior.divergence.without_autodiff().mean_dim(1) * devices;
         let freedom = 1f32 - fitted / dimensions.pilot_length as f64;
-        let check = (sample_energy(misfit) + setting.unexplained.clone()) / freedom.clamp_min(0.05).square();
+        let misfit = sample_energy(misfit) + setting.unexplained.clone();
+        let check = misfit.clone() / freedom.clamp_min(0.05).square();
 
         // A sample whose check rises halves its steps, and regains them slowly.
         let rose = check.clone().greater(state.last_check * 1.02);
         let pace = (state.pace.clone() * 1.15).mask_where(rose, state.pace * 0.5);
         State {
-            best: state.best.or_better(Candidate {
-                signal: noisy * posterior.factor,
-                probability: posterior.probability,
-                check: check.clone(),
-            }),
+            best: state.best.or_better(
+                Candidate {
+                    signal: noisy * posterior.factor,
+                    probability: posterior.probability,
+                    check: check.clone(),
+                    noise: noise.clone().without_autodiff(),
+                },
+                misfit.lower_equal(setting.energy.clone()),
+            ),
             message: Message { signal: Some(next), residual, variance: deviation.square() },
             pace: pace.clamp(0.1, 1.0),
             last_check: check,
@@ -232,7 +252,19 @@ impl Iteration for Adaptive {
         }
     }
 
-    fn estimate(&self, State { setting, best, .. }: &State) -> Estimate {
-        Estimate::new(setting.frame.leave(best.signal.clone())).with_probability(best.probability.clone())
+    /// The check rests on a recurrence, which rounding can fool once a message has blown up. So the fit
+    /// is measured once more.
+    fn estimate(&self, State { setting, best, last_check, .. }: &State) -> Estimate {
+        let Setting { frame, basis, unexplained, energy } = setting;
+        let misfit =
+            sample_energy(basis.residual(best.signal.clone().without_autodiff())) + unexplained.clone();
+        let fits = misfit.clone().lower_equal(energy.clone()).float();
+        let steady = last_check.clone().lower_equal(best.check.clone() * STEADY + energy.clone() * 1e-9);
+        let parts = best.signal.dims()[2] as f64;
+        let estimate = Estimate::new(frame.leave(best.signal.clone() * fits.clone()))
+            .with_probability(best.probability.clone() * fits.clone())
+            .with_misfit(frame.energy(misfit.min_pair(energy.clone())))
+            .with_noise_var(frame.energy(best.noise.clone() * parts));
+        Estimate { settled: Some(steady.float() * fits), ..estimate }
     }
 }

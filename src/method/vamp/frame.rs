@@ -76,6 +76,11 @@ impl Frame {
         Ok((frame, framed))
     }
 
+    /// Takes an energy of each sample back to the problem's units.
+    pub fn energy(&self, energy: Tensor<4>) -> Tensor<4> {
+        energy * self.scale.clone().square()
+    }
+
     /// Takes an X of the frame back to the problem's coordinates.
     pub fn leave(&self, signal: Tensor<4>) -> Tensor<4> {
         match self.rotation.clone() {

@@ -7,18 +7,21 @@ mod frame;
 mod tests;
 mod turbo;
 
+pub(super) use adaptive::Adaptive;
 use serde_json::json;
 pub(super) use turbo::Turbo;
 
 use super::Method;
 use crate::parameter::Parameter;
-use adaptive::Adaptive;
 
 /// The share of the last message that the next one keeps.
 const DAMPING: Parameter = Parameter::fraction("damping", 0.05);
 
 /// Variances stay above this, in normalised units; it is near the rounding of single precision.
 const FLOOR: f64 = 1e-12;
+
+/// The correlation of two columns above which message passing loses its footing.
+pub(super) const COHERENCE: f64 = 0.6;
 
 pub(super) fn methods() -> Vec<Method> {
     let recipe = json!({
@@ -35,6 +38,8 @@ pub(super) fn methods() -> Vec<Method> {
             Adaptive::new,
         )
         .with_default("train", recipe)
+        .up_to_coherence(COHERENCE)
+        .self_checking()
         .scale_free(),
         Method::solver(
             "vamp",
@@ -42,6 +47,8 @@ pub(super) fn methods() -> Vec<Method> {
             Adaptive::new,
         )
         .with_default("layers", 30)
+        .up_to_coherence(COHERENCE)
+        .self_checking()
         .scale_free(),
     ]
 }

@@ -306,7 +306,7 @@ impl Scenario for Generator {
                 Some(sketch) => file::sketch_array(&[sketch], None)?,
                 None => file::sketch_array(&sketches, Some(window))?,
             },
-            ("channels", Signals::to_array(&channels, |_| 1.0)?),
+            ("channels", Signals::to_array(&channels, |_, _| 1.0)?),
         ];
         arrays.extend(file::description(&self.geometry, &self.references()?)?);
         Ok(arrays)
