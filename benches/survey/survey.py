@@ -72,13 +72,13 @@ def table(binary: Path, problems: dict[str, Arrays], methods: list[str]) -> dict
     return rows
 
 
-def numpy_sbl(s: Array, y: Array) -> Array:
-    """MacKay's updates on all samples at once, until each changes by less than 1e-4, or 500 times."""
+def numpy_sbl(s: Array, y: Array, steps: int = 500) -> Array:
+    """MacKay's updates on all samples at once, until each changes by less than 1e-4, or `steps` times."""
     (samples, length, columns), adjoint = y.shape, s.conj().T
     power = np.mean(np.abs(y) ** 2, axis=(1, 2))
     variances, noise = np.outer(power, 1 / np.sum(np.abs(s) ** 2, 0)) * length / s.shape[1], 0.1 * power
     x, running = np.zeros((samples, s.shape[1], columns), y.dtype), np.arange(samples)
-    for _ in range(500):
+    for _ in range(steps):
         gamma, measured = variances[running], y[running]
         filters = adjoint @ np.linalg.inv((s * gamma[:, None]) @ adjoint + noise[running, None, None] * np.eye(length))
         matched, room = filters @ measured, np.sum(filters * s.T, 2).real

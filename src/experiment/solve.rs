@@ -117,8 +117,7 @@ impl Workbench {
                 let mut data = FileScenario::new(Dataset::load(files, None)?, FileScenario::TEST_ONLY, None)?;
                 let open_ended = ["iterations", "layers"].iter().all(|key| options.get(key).is_none());
                 let convergence = method.convergence.filter(|_| open_ended);
-                let mut table = convergence
-                    .map_or(json!({}), |run| json!({ "layers": run.iterations, "tolerance": run.tolerance }));
+                let mut table = convergence.map_or(json!({}), |run| run.table());
                 settings::merge(&mut table, options);
                 let entry = Entry { name: name.to_owned(), table };
                 let solver = Solver::new(&entry, &self.registry, data.system(), &self.runtime);

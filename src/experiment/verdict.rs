@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::{Study, Workbench};
 use crate::method::{DEFAULT_SOLVER, Entry, Solver};
 use crate::model::Model;
-use crate::problem::Batch;
+use crate::problem::{Batch, Estimate, Solution};
 use crate::scenario::Split;
 use crate::tensor::{host, sample_energy};
 use crate::train::{score_of_zero, tally};
@@ -57,7 +57,7 @@ impl<'a> Judged<'a> {
             )));
         };
         let judged = Self { workbench, study, validation, score_db };
-        if score_db > zero_db - USEFUL_DB {
+        if score_db > zero_db - USEFUL_DB && !judged.helps_most_samples(&solver)? {
             return Err(Error::failure(format!(
                 "{} is no better than an estimate of zeros (validation {} {score_db:.2} dB), so no model was kept; {}",
                 solver.name,
@@ -66,6 +66,20 @@ impl<'a> Judged<'a> {
             )));
         }
         Ok(Some(judged))
+    }
+
+    /// Whether it halves the error of zero on most samples. One corrupt sample can outweigh them all in the sum.
+    fn helps_most_samples(&self, solver: &Solver) -> Result<bool> {
+        let (metric, mut margin) = (self.study.scenario.objective(), 0);
+        for batch @ Batch { problem, .. } in &self.validation {
+            let solutions =
+                [solver.solve(problem)?, Solution::new(Estimate::new(problem.zeros()), problem, None)];
+            for t in 0..problem.samples() {
+                let [own, zero] = solutions.each_ref().map(|solution| (metric.score)(batch, solution, t).0);
+                margin += if own < zero / 2.0 { 1 } else { -1 };
+            }
+        }
+        Ok(margin > 0)
     }
 
     /// The score of a method at its defaults, if it suits the scenario.

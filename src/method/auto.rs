@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::evidence::{self, Explainer, Explanation, Hints};
 use super::iteration::Algorithm;
 use super::registry::Body;
-use super::vamp::Adaptive;
+use super::vamp::{self, Adaptive};
 use super::{Fit, Method, NamedMatrix, Run, Setup, constraints};
 use crate::Result;
 use crate::error::ensure;
@@ -145,7 +145,8 @@ impl Auto {
     ) -> Result<Option<Explanation>> {
         let (dimensions, known) = (problem.dimensions(), self.coherence.get().copied().flatten());
         let own = || problem.operator().explicit(t, 0).map(coherence);
-        let trusted = !self.nonnegative && known.map_or_else(own, Ok)? <= TRUSTED;
+        let coherence = if self.nonnegative { 1.0 } else { known.map_or_else(own, Ok)? };
+        let trusted = coherence <= TRUSTED;
         let too_many = opinion.active() > evidence::most_rows(dimensions.devices) as f64;
         if trusted
             && (opinion.is_plain()
@@ -163,6 +164,8 @@ impl Auto {
         }
         if trusted && opinion.settled {
             found = found.filter(|found| found.complete);
+        }
+        if coherence <= vamp::COHERENCE && opinion.settled {
             found.iter_mut().for_each(|found| opinion.blend_into(found));
         }
         Ok(found)

@@ -32,6 +32,21 @@ pub(crate) struct Convergence {
     pub tolerance: f64,
     /// Whether each sample's `lambda` follows its noise, unless it is given.
     pub lambda_from_noise: bool,
+    /// Constants that suit an untuned run better than the method's own.
+    pub constants: &'static [(&'static str, f64)],
+}
+
+impl Convergence {
+    pub const fn new(iterations: usize, tolerance: f64) -> Self {
+        Self { iterations, tolerance, lambda_from_noise: false, constants: &[] }
+    }
+
+    /// As keys of the method's table.
+    pub fn table(&self) -> Value {
+        let mut table = json!({ "layers": self.iterations, "tolerance": self.tolerance });
+        self.constants.iter().for_each(|&(key, value)| table[key] = value.into());
+        table
+    }
 }
 
 #[derive(Clone)]
@@ -146,7 +161,7 @@ impl Method {
     /// Run from `solve`, it goes on until it has converged, for at most this many iterations.
     #[must_use]
     pub(crate) fn converging(self, iterations: usize) -> Self {
-        self.converging_as(Convergence { iterations, tolerance: 1e-6, lambda_from_noise: false })
+        self.converging_as(Convergence::new(iterations, 1e-6))
     }
 
     #[must_use]

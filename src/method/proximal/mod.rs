@@ -48,7 +48,12 @@ pub(super) fn methods() -> Vec<Method> {
         Method::solver(name, summary, move |setup| {
             grouped(setup, mcp, Rule::classical(momentum), Adjoint, momentum)
         })
-        .converging_as(Convergence { iterations: 20_000, tolerance: 1e-6, lambda_from_noise: !mcp })
+        .converging_as(Convergence {
+            lambda_from_noise: !mcp,
+            // From zero, a more concave penalty locks in the first rows that it meets.
+            constants: if mcp { &[("concavity", 0.01)] } else { &[] },
+            ..Convergence::new(20_000, 1e-6)
+        })
     };
     vec![
         network(
