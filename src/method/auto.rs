@@ -12,6 +12,7 @@ use super::vamp::{self, Adaptive};
 use super::{Fit, Method, NamedMatrix, Run, Setup, constraints};
 use crate::Result;
 use crate::error::ensure;
+use crate::kernel::unrolled::energy;
 use crate::parameter::{Parameter, Schedule};
 use crate::problem::{Dimensions, Estimate, Problem, coherence};
 use crate::tensor::{Matrix, Signals, host, row_energy, sample_energy, tensor};
@@ -94,11 +95,12 @@ impl Opinion<'_> {
     }
 
     /// Takes a share of this estimate into an explanation that it is close to. Their errors are
-    /// partly independent, so the mean of two good ones is better than either.
-    fn blend_into(&self, found: &mut Explanation) {
+    /// partly independent, so the mean of two good ones is better than either. An explanation that leaves
+    /// much of the `power` of Y to the noise is less sure than it believes.
+    fn blend_into(&self, found: &mut Explanation, power: f64) {
         let distance: f64 =
             self.signal.iter().zip(&found.signal).map(|(a, b)| f64::from(a - b).powi(2)).sum();
-        if distance < found.error {
+        if distance < found.error * if found.noise > 0.1 * power { 4.0 } else { 1.0 } {
             let share = if self.is_coloured() { 0.8 } else { 0.5 };
             for (own, other) in [(&mut found.signal, self.signal), (&mut found.probability, self.probability)]
             {
@@ -166,7 +168,8 @@ impl Auto {
             found = found.filter(|found| found.complete);
         }
         if coherence <= vamp::COHERENCE && opinion.settled {
-            found.iter_mut().for_each(|found| opinion.blend_into(found));
+            let power = f64::from(energy(y)) / (dimensions.pilot_length * dimensions.columns) as f64;
+            found.iter_mut().for_each(|found| opinion.blend_into(found, power));
         }
         Ok(found)
     }

@@ -85,17 +85,21 @@ fn the_sampler_finds_the_posterior_that_enumeration_gives() {
     );
     let mut prior = Prior::new(3, sample.weight());
     let (states, mut total, mut mean) = (prior.ratios.len(), 0.0, Mat::<f64>::zeros(3, 1));
+    let mut chances = [0.0; 3];
     for code in 0..states.pow(3) {
         (0..3).for_each(|row| prior.set(row, code / states.pow(row as u32) % states));
         let (evidence, given) =
             direct(&sample, &prior.states.iter().map(|&state| prior.ratios[state]).collect::<Vec<_>>());
         let weight = (evidence + prior.log_probability()).exp();
+        (0..3).filter(|&row| prior.states[row] > 0).for_each(|row| chances[row] += weight);
         (total, mean) = (total + weight, mean + given * faer::Scale(weight));
     }
     let found = sampler::average(Support::new(&sample, &[0], 3, false).unwrap(), 400, 3, 0.0);
     let distance: f64 = (0..3).map(|row| (found.mean[(0, row)] - mean[(row, 0)] / total).powi(2)).sum();
     assert!(distance < 0.1 * found.error, "{distance} against an error of {}", found.error);
-    assert!(found.probability.iter().any(|chance| (0.1..0.9).contains(chance)));
+    let chances = chances.map(|chance| chance / total);
+    assert!(chances.iter().any(|chance| (0.02..0.98).contains(chance)), "{chances:?}");
+    assert!(chances.iter().zip(&found.probability).all(|(a, b)| (a - b).abs() < 0.05), "{chances:?}");
 }
 
 #[test]

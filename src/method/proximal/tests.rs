@@ -214,7 +214,7 @@ fn classical_and_adaptive_solvers_match_the_tensor_version() {
 #[test]
 fn layers_on_the_support_alone_match_the_tensor_version() {
     for shape in 1..SHAPES.len() {
-        for (grouping, guard, step) in [("device", true, 1.0), ("part", true, 2.5), ("device", false, 0.8)] {
+        for (grouping, guard, step) in [("device", true, 1.0), ("part", true, 2.0), ("device", false, 0.8)] {
             let threshold = 0.25 * (SHAPES[shape].2 as f64).sqrt();
             let options = json!({
                 "layers": 30, "grouping": grouping, "guard": guard, "step": step, "threshold": threshold * step,
