@@ -16,6 +16,8 @@ pub enum ErrorKind {
     Diverged,
     /// Anything else, such as a full disk.
     Failure,
+    /// An [`Observer`](crate::Observer) stopped the work.
+    Cancelled,
 }
 
 /// An error whose message names the cause and, where there is one, the fix.
@@ -35,7 +37,12 @@ impl Error {
         Self::new(ErrorKind::Diverged, message)
     }
 
-    pub(crate) fn failure(message: impl Into<String>) -> Self {
+    pub(crate) fn cancelled() -> Self {
+        Self::new(ErrorKind::Cancelled, "the work was cancelled")
+    }
+
+    /// An error that is not the fault of a file, a setting or an argument.
+    pub fn failure(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Failure, message)
     }
 

@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use super::Context;
 use crate::Result;
-use crate::experiment::Study;
 
 /// Train what is missing, and score every method of a config on the same samples
 #[derive(clap::Args)]
@@ -26,7 +25,7 @@ impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
         let config = context.config(&self.config)?;
         if self.check {
-            let resolved = Study::new(&context.workbench, &config, None)?.resolved()?;
+            let resolved = context.workbench.check(&config)?;
             return context
                 .print("the config is in order; --json shows it with every default filled in", &resolved);
         }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Context;
 use crate::Result;
-use crate::experiment::Config;
+use crate::experiment::{Config, Using};
 use crate::io::DataFiles;
 use crate::model::Model;
 
@@ -41,7 +41,7 @@ impl Arguments {
         let results = if files.is_empty() {
             context.workbench.evaluate(&model, &config)?
         } else {
-            context.workbench.evaluate_file(&model, &files, self.rescale, config)?
+            context.workbench.evaluate_files(&Using::model(&model).rescaled(self.rescale), &files, &config)?
         };
         context.finish(&results, self.out.as_deref())
     }

@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::Context;
-use crate::experiment::Study;
-use crate::scenario::{self, Split};
+use crate::scenario::Split;
 use crate::{Result, io};
 
 /// Write samples of a config's scenario to a file
@@ -36,10 +35,7 @@ impl Arguments {
             config = config.set("seed", seed);
         }
         io::check_array_output(&self.out)?;
-        let study = Study::new(&context.workbench, &config, Some(&[]))?;
-        let samples = self.samples.unwrap_or(study.test_samples());
-        let arrays =
-            scenario::arrays(&*study.scenario, self.split, samples, context.workbench.runtime.device())?;
+        let arrays = context.workbench.generate_split(&config, self.split, self.samples)?;
         let named: Vec<_> = arrays.iter().map(|(name, array)| (*name, array)).collect();
         let written: Vec<String> =
             io::write_arrays(&self.out, &named)?.iter().map(|path| path.display().to_string()).collect();

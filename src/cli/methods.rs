@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::Context;
 use crate::Result;
-use crate::method::{Fit, Method};
+use crate::method::Method;
 use crate::report::{Cell, Column, Table};
 
 /// List the methods
@@ -15,15 +15,6 @@ use crate::report::{Cell, Column, Table};
 )]
 pub(super) struct Arguments {}
 
-fn kind(method: &Method) -> &'static str {
-    match method.fit {
-        _ if method.is_oracle => "oracle",
-        Fit::Train => "network",
-        _ if method.is_trainable() => "solver, trainable",
-        _ => "solver",
-    }
-}
-
 fn summary(method: &Method) -> String {
     match method.aliases {
         [] => method.summary.clone(),
@@ -33,10 +24,10 @@ fn summary(method: &Method) -> String {
 
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<()> {
-        let methods = &context.workbench.registry.methods;
+        let methods = context.workbench.methods();
         let rows = methods
             .iter()
-            .map(|method| [&method.name, kind(method), &summary(method)].map(Cell::text).to_vec());
+            .map(|method| [&method.name, method.kind(), &summary(method)].map(Cell::text).to_vec());
         let table = Table {
             caption: String::new(),
             columns: ["Name", "Kind", "What it is"].map(Column::text).to_vec(),
@@ -44,7 +35,7 @@ impl Arguments {
         };
         let json = methods
             .iter()
-            .map(|m| json!({ "name": m.name, "kind": kind(m), "layers": m.layers(), "summary": m.summary }));
+            .map(|m| json!({ "name": m.name, "kind": m.kind(), "layers": m.layers(), "summary": m.summary }));
         context.print(table.text().trim_end(), &json.collect::<Value>())
     }
 }

@@ -5,12 +5,14 @@ mod completions;
 mod configs;
 mod eval;
 mod export;
+mod flags;
 mod generate;
 mod inspect;
 mod merge;
 mod methods;
 mod solve;
 mod sweep;
+mod terminal;
 mod theory;
 mod track;
 mod train;
@@ -91,7 +93,7 @@ impl Context {
     }
 
     fn note(&self, text: impl Display) {
-        self.workbench.progress.note(text);
+        self.workbench.watcher().note(text);
     }
 
     /// Prints a result: `json` under `--json`, and otherwise `text`.
@@ -170,7 +172,7 @@ impl Workbench {
             Ok(()) => ExitCode::SUCCESS,
             Err(error) => {
                 // With stderr closed, the exit status still tells.
-                let _ = writeln!(std::io::stderr(), "error: {error}");
+                let _ = writeln!(std::io::stderr(), "error: {}", flags::respelt(&error.to_string()));
                 ExitCode::from(if error.kind() == ErrorKind::Input { 2 } else { 1 })
             }
         }
@@ -185,8 +187,10 @@ impl Workbench {
             .build();
         let pool =
             pool.map_err(|cause| Error::failure(format!("cannot start the worker threads: {cause}")))?;
+        let adapter = runtime.adapter().map(|name| format!("wgpu adapter: {name}"));
         let context =
             &Context { workbench: self.with_runtime(runtime).with_progress(!options.quiet), options };
+        adapter.iter().for_each(|line| context.note(line));
         pool.install(|| match command {
             Command::Compare(arguments) => arguments.run(context),
             Command::Sweep(arguments) => arguments.run(context),

@@ -1,14 +1,14 @@
 //! `proxfold solve`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Instant;
 
 use serde_json::json;
 
 use super::{Context, check_distinct, data_paths};
 use crate::error::ensure;
-use crate::experiment::{Config, FitReport, NoiseSource, Solved, Source};
-use crate::io::{self, Array, DataFiles};
+use crate::experiment::{Config, FitReport, NoiseSource, Solved, Using};
+use crate::io::{self, DataFiles};
 use crate::method::DEFAULT_SOLVER;
 use crate::model::Model;
 use crate::{Result, report};
@@ -60,10 +60,8 @@ impl Arguments {
         check_distinct(&self.out, data_paths(&files).iter().chain(&self.model).map(PathBuf::as_path))?;
         self.plot.as_deref().map(report::check_plot_output).transpose()?;
         let model = self.model.map(Model::load).transpose()?;
-        let (source, name) = match &model {
-            Some(model) => (Source::Model { model, rescale: self.rescale }, model.method()),
-            None => (Source::Method(&self.method), self.method.as_str()),
-        };
+        let name = model.as_ref().map_or(self.method.as_str(), Model::method);
+        let using = model.as_ref().map_or_else(|| Using::method(name), Using::model).rescaled(self.rescale);
         // The spelling of a config, method.NAME.key, works too; so does that of the VAMP inside `auto`.
         let prefixes =
             [name, if name == DEFAULT_SOLVER { "vamp" } else { name }].map(|name| format!("method.{name}."));
@@ -82,39 +80,20 @@ impl Arguments {
             options = options.set("refit", true);
         }
 
+        let keys = options.tree.as_object().into_iter().flatten();
+        let using = keys.fold(using, |using, (key, value)| using.set(key, value));
+
         let start = Instant::now();
-        let solved = context.workbench.solve_with(&source, &files, &options.tree)?;
+        let solved = context.workbench.solve_files(&files, &using)?;
         let seconds = start.elapsed().as_secs_f64();
-        let mut written = write(&solved, &self.out)?;
-        if let Some(path) = &self.plot {
-            solved.plot(name, path)?;
-            written.push(path.display().to_string());
+        let mut written = solved.write(&self.out)?;
+        if let Some(path) = self.plot {
+            solved.plot(&path)?;
+            written.push(path);
         }
-        solved.warnings.iter().for_each(|warning| context.workbench.progress.warn(warning));
+        let written: Vec<String> = written.iter().map(|path| path.display().to_string()).collect();
         summarise(&solved, name, seconds, &written, context)
     }
-}
-
-/// Returns the files written.
-fn write(solved: &Solved, path: &Path) -> Result<Vec<String>> {
-    let (fit, shape) = (&solved.fit, [solved.fit.residual.len()]);
-    let mut per_sample = vec![
-        ("residual", Array::new(shape, fit.residual.clone())?),
-        ("noise_var", Array::new(shape, fit.noise_var.clone())?),
-        ("converged", Array::new(shape, fit.converged.clone())?),
-        ("iterations", Array::new(shape, fit.iterations.iter().copied().map(f64::from).collect::<Vec<_>>())?),
-    ];
-    if let Some(all) = fit.nmse_db_by_sample() {
-        per_sample.push(("nmse_db", Array::new(shape, all)?));
-    }
-    let version = Array::scalar(io::FORMAT_VERSION.into());
-    let mut arrays = vec![("X_hat", &solved.estimate), ("active", &solved.active)];
-    arrays.extend(solved.probability.as_ref().map(|probability| ("probability", probability)));
-    arrays.extend(solved.symbols.as_ref().map(|symbols| ("symbols", symbols)));
-    arrays.extend(per_sample.iter().map(|(name, array)| (*name, array)));
-    // The mark promises proxfold's own axis order.
-    arrays.extend((solved.layout == "TLM").then_some((io::FORMAT_NAME, &version)));
-    Ok(io::write_arrays(path, &arrays)?.iter().map(|path| path.display().to_string()).collect())
 }
 
 fn median(values: &[f64]) -> f64 {

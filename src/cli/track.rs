@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
+use super::flags::SnapshotFlags;
 use super::{Context, check_distinct};
 use crate::error::ensure;
 use crate::experiment::Config;
@@ -61,7 +62,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "D")]
     spacing: Option<f64>,
     #[command(flatten)]
-    files: SnapshotFiles,
+    files: SnapshotFlags,
 }
 
 #[derive(Clone)]
@@ -113,15 +114,16 @@ impl Arguments {
 
     pub fn run(self, context: &Context) -> Result<()> {
         let (config, data) = self.inputs(context)?;
+        let files = SnapshotFiles::from(self.files.clone());
         ensure!(
-            data.is_some() || self.files == SnapshotFiles::default(),
+            data.is_some() || files == SnapshotFiles::default(),
             "{}: this is a config, and the options for a file need one; add --data FILE",
             self.source
         );
         ensure!(self.spacing.is_none_or(f64::is_finite), "--spacing must be a finite number");
         let config = self.apply_flags(config);
         let out = self.out.clone().unwrap_or_else(|| super::default_folder(&config));
-        let specs = [data, self.files.selected.as_deref(), self.files.sketch.as_deref()];
+        let specs = [data, files.selected.as_deref(), files.sketch.as_deref()];
         let inputs = specs.into_iter().flatten().map(|spec| io::split_spec(spec).0);
         let inputs: Vec<PathBuf> = inputs.chain(self.model.clone()).collect();
         let destination = Destination::new(out)?;
@@ -130,7 +132,7 @@ impl Arguments {
         }
         let model = self.model.as_ref().map(Model::load).transpose()?;
         let request = Request {
-            data: data.map(|spec| (spec, &self.files)),
+            data: data.map(|spec| (spec, &files)),
             model: model.as_ref(),
             destination: &destination,
         };

@@ -73,8 +73,8 @@ impl Arguments {
         check_distinct(&self.out, data_paths(&files).iter().chain(&self.config).map(PathBuf::as_path))?;
         io::check_writable(&self.out)?;
 
-        let checkpoint = Checkpoint { path, resume: self.resume };
-        let trained = context.workbench.train_with(&config, &self.method, &checkpoint)?;
+        let checkpoint = Checkpoint::new(path, self.resume);
+        let trained = context.workbench.train_with(&config, &self.method, Some(&checkpoint))?;
         let model = &trained.model;
         model.save(&self.out)?;
         checkpoint.discard();
@@ -118,7 +118,7 @@ impl Arguments {
             if let Some(gap) =
                 verdict.default_solver_db.map(|score| verdict.model_db - score).filter(|&gap| gap > BEHIND_DB)
             {
-                context.workbench.progress.warn(format_args!(
+                context.workbench.watcher().warn(format_args!(
                     "{method} is {gap:.1} dB behind `{}`, the default of `proxfold solve`; more layers or \
                      --set method.{}.refit=true may narrow the gap",
                     verdict.default_solver, self.method

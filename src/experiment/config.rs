@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 use super::{evaluate, sweep};
 use crate::error::ensure;
 use crate::method::Entry;
+use crate::scenario::{Dataset, IN_MEMORY};
 use crate::{Error, Result, io, settings};
 
 /// The name and text of each file of `configs/`.
@@ -28,6 +29,7 @@ pub struct Config {
     /// What the default output folder is called.
     pub(crate) name: String,
     pub(crate) tree: Value,
+    pub(crate) data: Option<Dataset>,
 }
 
 /// The top level of a config.
@@ -96,7 +98,7 @@ impl Layout {
             let own: Map<String, Value> = settings::parse(own, &format!("method.{name}"))?;
             settings::merge(&mut table, &Value::Object(own));
         }
-        Ok(Entry { name: name.to_owned(), table })
+        Ok(Entry { seed: self.seed, ..Entry::new(name, table) })
     }
 }
 
@@ -146,6 +148,13 @@ fn loose_value(text: &str) -> Value {
     }
 }
 
+/// The access scenario at its defaults, with no method.
+impl Default for Config {
+    fn default() -> Self {
+        Self::from_tree("config", json!({}))
+    }
+}
+
 impl Config {
     /// Reads a TOML or JSON file, or takes a built-in config by name.
     pub fn load(source: impl AsRef<Path>) -> Result<Self> {
@@ -183,7 +192,7 @@ impl Config {
     }
 
     pub(crate) fn from_tree(source: &str, tree: Value) -> Self {
-        Self { source: source.to_owned(), name: "experiment".to_owned(), tree }
+        Self { source: source.to_owned(), name: "experiment".to_owned(), tree, data: None }
     }
 
     /// Sets a dotted key, such as `scenario.snr_db`. Keys are checked when the config is used.
@@ -193,14 +202,31 @@ impl Config {
         self
     }
 
-    /// Applies `key=value` assignments from the command line.
-    pub(crate) fn assign(self, assignments: &[String]) -> Result<Self> {
+    /// Takes its samples from arrays in memory, in place of its scenario. In order, 80% of them are for
+    /// training, 10% for validation and 10% for testing; `scenario.split` changes those shares.
+    #[must_use]
+    pub fn with_data(self, data: Dataset) -> Self {
+        Self { data: Some(data), ..self.set("scenario", ()).set("scenario.kind", IN_MEMORY) }
+    }
+
+    /// What its results are called: the name of its file, or its built-in name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The name and the text of each built-in config.
+    pub fn built_in() -> &'static [(&'static str, &'static str)] {
+        BUILT_IN
+    }
+
+    /// Applies `key=value` assignments, whose values are TOML or bare words.
+    pub fn assign(self, assignments: &[String]) -> Result<Self> {
         assignments.iter().try_fold(self, |config, assignment| match assignment.split_once('=') {
             Some((key, value)) if key.split('.').count() <= 16 => {
                 Ok(config.set(key.trim(), with_whole_numbers(loose_value(value))))
             }
             _ => Err(Error::input(format!(
-                "--set {assignment}: write key=value, as in --set scenario.snr_db=20"
+                "option `set = {assignment}`: write key=value, as in scenario.snr_db=20"
             ))),
         })
     }

@@ -5,13 +5,13 @@ use std::time::Instant;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Outcome, Point, Score, Workbench};
+use super::{Outcome, Point, Score, Study, Workbench};
 use crate::error::ensure;
 use crate::method::{Fit, Solver};
 use crate::model::Record;
 use crate::problem::metric::{self, Metric, Tally, Unit};
 use crate::problem::{Batch, DetectionCurve, Solution};
-use crate::scenario::{Scenario, Split};
+use crate::scenario::Split;
 use crate::{Error, Result};
 
 /// The `[evaluate]` table.
@@ -44,9 +44,9 @@ impl Settings {
         Ok(())
     }
 
-    fn is_met(&self, metrics: &[Metric], runs: &[Running]) -> bool {
+    fn is_met(&self, metrics: &[&dyn Metric], runs: &[Running]) -> bool {
         let all = |unit, met: &dyn Fn(&Running, &Tally) -> bool| {
-            let first = metrics.iter().position(|metric| metric.unit == unit);
+            let first = metrics.iter().position(|metric| metric.unit() == unit);
             first.is_some_and(|at| {
                 runs.iter().all(|run| run.contender.failure.is_some() || met(run, &run.counts.last()[at]))
             })
@@ -130,7 +130,7 @@ impl Running {
 
     /// Solves and scores a wave of batches. Tracing slows a solver, so a traced one is timed on a
     /// separate pass over the first wave.
-    fn advance(&mut self, batches: &[Batch], metrics: &[Metric], with_curve: bool) -> Result<()> {
+    fn advance(&mut self, batches: &[Batch], metrics: &[&dyn Metric], with_curve: bool) -> Result<()> {
         let solver = &self.contender.solver;
         let first = self.timed.1 == 0;
         let mut solutions = Vec::new();
@@ -172,19 +172,19 @@ impl Running {
         Ok(())
     }
 
-    fn outcome(self, metrics: &[Metric], samples: usize, scale: f64) -> Outcome {
+    fn outcome(self, metrics: &[&dyn Metric], samples: usize, scale: f64) -> Outcome {
         let Contender { solver, record, fit_seconds, failure } = self.contender;
         let tallies = if failure.is_some() { &[][..] } else { &self.counts.tallies };
-        let score = |(at, metric): (usize, &Metric)| {
+        let score = |(at, metric): (usize, &&dyn Metric)| {
             let depths =
                 self.earlier.iter().copied().chain([solver.layers()]).filter(|_| !self.earlier.is_empty());
             let by_layer =
-                depths.zip(tallies).filter_map(|(depth, row)| Some((depth, row[at].measure(metric.unit)?)));
+                depths.zip(tallies).filter_map(|(depth, row)| Some((depth, row[at].measure(metric.unit())?)));
             Score {
-                key: metric.key.to_owned(),
-                label: metric.label.to_owned(),
-                unit: metric.unit,
-                measured: tallies.last().and_then(|row| row[at].measure(metric.unit)),
+                key: metric.key().to_owned(),
+                label: metric.label().to_owned(),
+                unit: metric.unit(),
+                measured: tallies.last().and_then(|row| row[at].measure(metric.unit())),
                 gap_db: None,
                 by_layer: by_layer.collect(),
             }
@@ -219,13 +219,9 @@ impl Running {
 }
 
 /// Runs all contenders wave by wave until a stopping rule is met. One that fails drops out alone.
-pub(super) fn evaluate(
-    workbench: &Workbench,
-    scenario: &dyn Scenario,
-    contenders: Vec<Contender>,
-    settings: &Settings,
-) -> Result<Point> {
-    let (system, metrics) = (scenario.system(), scenario.metrics());
+pub(super) fn evaluate(workbench: &Workbench, study: &Study, contenders: Vec<Contender>) -> Result<Point> {
+    let (scenario, settings) = (&study.scenario, &study.layout.evaluate);
+    let (system, metrics) = (scenario.system(), study.metrics());
     let most = scenario.available(Split::Test).map_or(settings.samples, |all| all.min(settings.samples));
     if most == 0 {
         return Err(Error::input(
@@ -234,26 +230,27 @@ pub(super) fn evaluate(
     }
     let mut runs: Vec<Running> =
         contenders.into_iter().map(|c| Running::new(c, settings.by_layer.unwrap_or(false))).collect();
-    let bar = workbench.progress.bar("evaluating", most);
+    let task = workbench.watcher().task("evaluating", most);
     let mut samples = 0;
     while samples < most && !(samples >= FEWEST_SAMPLES && settings.is_met(&metrics, &runs)) {
         let end = most.min(samples + system.wave() * system.chunk());
         let draw = |indices: &Vec<usize>| scenario.batch(Split::Test, indices, workbench.runtime.device());
         let batches: Vec<Batch> = system.chunks(samples..end).par_iter().map(draw).collect::<Result<_>>()?;
         for run in runs.iter_mut().filter(|run| run.contender.failure.is_none()) {
-            bar.set_message(run.contender.solver.name.clone());
+            task.describe(run.contender.solver.name.clone());
             if let Err(error) =
                 crate::error::contain(|| run.advance(&batches, &metrics, settings.detection_curve))
             {
                 run.contender.failure = Some(error.to_string());
             }
         }
+        task.check()?;
         samples = end;
-        bar.set_position(samples as u64);
+        task.move_to(samples);
     }
     let mut outcomes: Vec<Outcome> =
         runs.into_iter().map(|run| run.outcome(&metrics, samples, system.units.scale)).collect();
-    for at in (0..metrics.len()).filter(|&at| metrics[at].unit == Unit::Decibel) {
+    for at in (0..metrics.len()).filter(|&at| metrics[at].unit() == Unit::Decibel) {
         let oracles = outcomes.iter().filter(|outcome| outcome.is_oracle);
         let bound =
             oracles.filter_map(|outcome| outcome.scores[at].measured).map(|m| m.value).reduce(f64::min);

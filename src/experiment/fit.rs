@@ -3,7 +3,7 @@
 use super::Solved;
 use crate::method::{DEFAULT_SOLVER, Solver};
 use crate::problem::{Dimensions, Problem, Solution, coherence};
-use crate::scenario::{FileScenario, Scenario};
+use crate::scenario::{DataScenario, SampleSource};
 use crate::tensor::{host, sample_energy};
 
 /// The fit of each sample, in the user's units.
@@ -44,7 +44,7 @@ const AT_REST: f64 = 0.01;
 impl FitReport {
     /// The fit of the file's samples from `first` on. `before` is their solution one step earlier.
     pub(super) fn new(
-        data: &FileScenario,
+        data: &DataScenario,
         first: usize,
         problem: &Problem,
         solver: &Solver,
@@ -139,7 +139,7 @@ fn among(flags: impl Iterator<Item = bool>) -> Option<String> {
 
 /// What may be wrong with the estimates, each with what to try. `silent` marks those that are all zero.
 pub(super) fn warnings(
-    data: &FileScenario,
+    data: &DataScenario,
     solver: &Solver,
     solved: &Solved,
     silent: &[bool],

@@ -8,9 +8,9 @@ use super::Results;
 use crate::error::ensure;
 use crate::{Error, Result};
 
-/// Part `index` of `count`, numbered from 1. It takes every `count`-th point.
+/// Part `index` of `count`, numbered from 1. It takes every `count`-th point, and is parsed from `2/8`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Shard {
+pub struct Shard {
     index: usize,
     count: usize,
 }
@@ -45,6 +45,7 @@ impl Shard {
         point % self.count + 1 == self.index
     }
 
+    /// What its results are called in the folder of the sweep.
     pub fn file_name(self) -> String {
         format!("shard-{}-of-{}.json", self.index, self.count)
     }
@@ -52,13 +53,14 @@ impl Shard {
 
 impl Results {
     /// Joins all the shards of one sweep, each given once.
-    pub(crate) fn merge(paths: &[PathBuf]) -> Result<Self> {
+    pub fn merge(paths: &[PathBuf]) -> Result<Self> {
         let mut parts: Vec<(&PathBuf, Part, Self)> = Vec::new();
         for path in paths {
             let mut results = Self::load(path)?;
             let part = results.shard.take().filter(|part| part.shard.is_valid());
             let part = part.ok_or_else(|| {
-                Error::input("this is not a shard; pass the files that `sweep --shard` wrote").in_file(path)
+                Error::input("this is not a shard; pass the files that a sweep with option `shard` wrote")
+                    .in_file(path)
             })?;
             parts.push((path, part, results));
         }
@@ -66,8 +68,9 @@ impl Results {
         let kin = |a: &Part, b: &Part| a.sweep == b.sweep && a.shard.count == b.shard.count;
         let leading =
             parts.iter().rev().max_by_key(|(_, a, _)| parts.iter().filter(|(_, b, _)| kin(a, b)).count());
-        let (leader, sweep, _) = leading
-            .ok_or_else(|| Error::input("there is no shard to merge; `sweep --shard I/N` writes them"))?;
+        let (leader, sweep, _) = leading.ok_or_else(|| {
+            Error::input("there is no shard to merge; a sweep with option `shard = I/N` writes them")
+        })?;
         let count = sweep.shard.count;
         for (at, (path, part, _)) in parts.iter().enumerate() {
             let (shown, Shard { index, .. }) = (path.display(), part.shard);
@@ -86,8 +89,9 @@ impl Results {
         let absent = (1..=count)
             .map(|index| Shard { index, count })
             .filter(|shard| parts.iter().all(|(_, part, _)| part.shard != *shard));
-        let absent: Vec<String> =
-            absent.map(|shard| format!("{} (--shard {}/{count})", shard.file_name(), shard.index)).collect();
+        let absent: Vec<String> = absent
+            .map(|shard| format!("{} (option `shard = {}/{count}`)", shard.file_name(), shard.index))
+            .collect();
         ensure!(absent.is_empty(), "missing {}; run what is missing and merge again", absent.join(", "));
 
         let mut all = parts.into_iter().map(|(_, _, results)| results);

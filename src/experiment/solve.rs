@@ -1,84 +1,65 @@
 //! Running a model or a solver on a user's arrays.
 
-use burn::tensor::Device;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::{Config, FitReport, Results, Study, Workbench, fit};
+use super::solved::FirstSample;
+use super::{Config, FitReport, Results, Solved, Study, Workbench, fit};
 use crate::error::ensure;
-use crate::io::{Array, DataFiles, Dataset};
+use crate::io::{Array, DataFiles};
 use crate::method::{DEFAULT_SOLVER, Entry, Fit, Levels, Solver};
 use crate::model::Model;
 use crate::problem::Solution;
-use crate::scenario::{FileScenario, Scenario, Split};
+use crate::scenario::{DataScenario, Dataset, IN_MEMORY, SampleSource, Split};
 use crate::tensor::Signals;
 use crate::{Error, Result, settings};
 
-/// The estimates for every sample of a file, in the file's units and axis order.
+/// What solves some data: a model, or a method at its default constants. By default it is `auto`.
+///
+/// ```
+/// let lasso = proxfold::Using::method("fista-gs").set("lambda", 0.05).set("nonnegative", true);
+/// ```
 #[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Solved {
-    /// X̂.
-    pub estimate: Array,
-    /// Which devices were detected, `[T, N]`.
-    pub active: Array,
-    /// How likely each device is to be active, `[T, N]`, from methods that know.
-    pub probability: Option<Array>,
-    /// X̂ rounded to the alphabet, if the problem has one.
-    pub symbols: Option<Array>,
-    /// The mean number of iterations.
-    pub iterations: f64,
-    /// The axis order in which the measurements were read, such as `TLM`.
-    pub layout: String,
-    /// How well each estimate fits.
-    pub fit: FitReport,
-    /// What may be wrong with the estimates, each with what to try.
-    pub warnings: Vec<String>,
-    pub(crate) first: FirstSample,
+pub struct Using<'a> {
+    model: Option<&'a Model>,
+    method: String,
+    rescale: bool,
+    options: Value,
 }
 
-/// The first sample, as a plot shows it.
-#[derive(Debug, Clone)]
-pub(crate) struct FirstSample {
-    /// The mean power of each row of X̂, and of X if the data holds it.
-    pub powers: Vec<f64>,
-    pub true_powers: Option<Vec<f64>>,
-    /// The mean power of each row of Y, and of the residual Y − S X̂.
-    pub measured: Vec<f64>,
-    pub residual: Vec<f64>,
-}
-
-impl FirstSample {
-    /// `estimate` is `[T, N, M]`, in the user's units.
-    fn new(data: &FileScenario, estimate: &Array) -> Self {
-        let powers = |array: &Array| {
-            let (rows, columns) = (array.shape()[1], array.shape()[2]);
-            let energy =
-                |row: usize| (0..columns).map(|m| array.get(row * columns + m).norm_sqr()).sum::<f64>();
-            (0..rows).map(|row| energy(row) / columns as f64).collect()
-        };
-        let (problem, scale) = (data.problem(&[0], &Device::flex()), data.scale(0));
-        let (dimensions, units) = (problem.dimensions(), &problem.system.units);
-        let signal =
-            Signals::from_array(estimate, &[0], dimensions.parts, |_, row| units.column_norm(row) / scale);
-        let residual =
-            Signals::from_tensor(problem.residual(signal.to_tensor(&problem.device()))).row_energies(0);
-        Self {
-            powers: powers(estimate),
-            true_powers: data.dataset.truth.as_ref().map(powers),
-            measured: powers(&data.dataset.measurements),
-            residual: residual
-                .into_iter()
-                .map(|energy| f64::from(energy) * scale * scale / dimensions.columns as f64)
-                .collect(),
-        }
+impl Default for Using<'_> {
+    fn default() -> Self {
+        Self::method(DEFAULT_SOLVER)
     }
 }
 
-/// What solves a file.
-pub(crate) enum Source<'a> {
-    Model { model: &'a Model, rescale: bool },
-    Method(&'a str),
+impl<'a> Using<'a> {
+    /// A method that needs no training.
+    pub fn method(name: &str) -> Self {
+        Self { model: None, method: name.to_owned(), rescale: false, options: json!({}) }
+    }
+
+    /// A trained network or a tuned solver.
+    pub fn model(model: &'a Model) -> Self {
+        Self { model: Some(model), ..Self::method(model.method()) }
+    }
+
+    /// Sets a key of the method's table, such as `iterations`, `lambda` or `refit`.
+    #[must_use]
+    pub fn set(mut self, key: &str, value: impl serde::Serialize) -> Self {
+        settings::merge(&mut self.options, &settings::nested(key, settings::tree(&value)));
+        self
+    }
+
+    /// Whether the data is in other units than the model's training data, so that their power should be matched.
+    #[must_use]
+    pub fn rescaled(self, rescale: bool) -> Self {
+        Self { rescale, ..self }
+    }
+
+    fn read(&self, files: &DataFiles) -> Result<Dataset> {
+        Dataset::read_for(files, self.model.map(|model| model.reference(false).known()))
+    }
 }
 
 /// Measurements this many times stronger or weaker than a model's training data draw a warning.
@@ -97,29 +78,36 @@ impl Workbench {
     /// # Ok::<(), proxfold::Error>(())
     /// ```
     pub fn solve(&self, model: &Model, files: &DataFiles) -> Result<Solved> {
-        self.solve_with(&Source::Model { model, rescale: false }, files, &json!({}))
+        self.solve_files(files, &Using::model(model))
     }
 
-    /// `options` are keys of the method's table.
-    pub(crate) fn solve_with(&self, source: &Source, files: &DataFiles, options: &Value) -> Result<Solved> {
-        let (data, solver) = match *source {
-            Source::Model { model, rescale } => {
-                let data = self.read_for(model, files, rescale)?;
+    /// Solves the measurements of a file with a model or a method.
+    pub fn solve_files(&self, files: &DataFiles, using: &Using) -> Result<Solved> {
+        self.registry.get(&using.method)?;
+        self.solve_data(&using.read(files)?, using)
+    }
+
+    /// Solves arrays in memory with a model or a method.
+    pub fn solve_data(&self, dataset: &Dataset, using: &Using) -> Result<Solved> {
+        let (name, options, mut warnings) = (using.method.as_str(), &using.options, Vec::new());
+        let (data, solver) = match using.model {
+            Some(model) => {
+                let data = self.in_units_of(model, dataset, using.rescale, &mut warnings)?;
                 let solver = model.solver(options, &self.registry, data.system(), &self.runtime)?;
                 (data, solver)
             }
-            Source::Method(name) => {
+            None => {
                 let method = self.registry.get(name)?;
                 ensure!(
                     method.fit != Fit::Train,
-                    "{name} has to be trained first: run `proxfold train --method {name}`, then pass its file with --model"
+                    "{name} has to be trained first: train it, and pass the result with option `model`"
                 );
-                let mut data = FileScenario::new(Dataset::load(files, None)?, FileScenario::TEST_ONLY, None)?;
+                let mut data = DataScenario::new(dataset, DataScenario::TEST_ONLY, None)?;
                 let open_ended = ["iterations", "layers"].iter().all(|key| options.get(key).is_none());
                 let convergence = method.convergence.filter(|_| open_ended);
                 let mut table = convergence.map_or(json!({}), |run| run.table());
                 settings::merge(&mut table, options);
-                let entry = Entry { name: name.to_owned(), table };
+                let entry = Entry::new(name, table);
                 let solver = Solver::new(&entry, &self.registry, data.system(), &self.runtime);
                 let solver = solver.map_err(|error| error.context(&data.dataset.name))?;
                 // Anything given in the user's units must mean the same in every sample.
@@ -135,12 +123,15 @@ impl Workbench {
                 (data, solver)
             }
         };
-        self.solve_all(&data, &solver, matches!(source, Source::Model { .. }))
+        let mut solved = self.solve_all(&data, &solver, using.model.is_some())?;
+        solved.warnings.splice(0..0, warnings);
+        solved.warnings.iter().for_each(|warning| self.watcher().warn(warning));
+        Ok(solved)
     }
 
     /// Scales each sample so that the solver's λ is the share of its noise level that ADMM takes. It stays
     /// near its default, since a far smaller one would take too long to converge.
-    fn match_lambda_to_noise(&self, data: &mut FileScenario, solver: &Solver) -> Result<()> {
+    fn match_lambda_to_noise(&self, data: &mut DataScenario, solver: &Solver) -> Result<()> {
         let lambda = solver.parameters.iter().find(|p| p.name == "lambda").map_or(1.0, |p| p.initial);
         let levels =
             |indices: &Vec<usize>| Ok(Levels::new(&data.problem(indices, self.runtime.device()))?.samples);
@@ -155,7 +146,7 @@ impl Workbench {
     /// The solution of some consecutive samples, and its fit.
     fn solve_chunk(
         &self,
-        data: &FileScenario,
+        data: &DataScenario,
         solver: &Solver,
         indices: &[usize],
     ) -> Result<(Solution, FitReport)> {
@@ -178,21 +169,21 @@ impl Workbench {
         Ok((solution, fit))
     }
 
-    fn solve_all(&self, data: &FileScenario, solver: &Solver, trained: bool) -> Result<Solved> {
+    fn solve_all(&self, data: &DataScenario, solver: &Solver, trained: bool) -> Result<Solved> {
         let (system, samples) = (data.system(), data.samples());
         crate::io::check_memory(
             samples as f64 * system.sample_bytes() / 2.0,
             &format!("the estimates of {samples} samples"),
         )?;
-        self.progress.note(format_args!(
+        self.watcher().note(format_args!(
             "{}: read in order {} as T={samples}, {}",
             data.dataset.name,
             data.dataset.layout(),
             system.dimensions
         ));
-        let bar = self.progress.bar("solving", samples);
+        let task = self.watcher().task("solving", samples);
         let solve = |indices: &Vec<usize>| {
-            self.solve_chunk(data, solver, indices).inspect(|_| bar.inc(indices.len() as u64))
+            self.solve_chunk(data, solver, indices).inspect(|_| task.advance(indices.len()))
         };
         let (mut solutions, fits): (Vec<Solution>, Vec<FitReport>) =
             system.chunks(0..samples).par_iter().map(solve).collect::<Result<_>>()?;
@@ -236,53 +227,62 @@ impl Workbench {
             probability: solutions.iter().all(|solution| solution.is_probability).then(scores).transpose()?,
             iterations: fit.iterations.iter().copied().map(f64::from).sum::<f64>() / samples as f64,
             warnings: Vec::new(),
+            method: solver.name.clone(),
             fit,
         };
         solved.warnings = fit::warnings(data, solver, &solved, &silent, trained);
         Ok(solved)
     }
 
-    /// Scores a model on every sample of a file.
-    pub(crate) fn evaluate_file(
-        &self,
-        model: &Model,
-        files: &DataFiles,
-        rescale: bool,
-        config: Config,
-    ) -> Result<Results> {
-        let data = self.read_for(model, files, rescale)?;
-        let mut config = config;
+    /// Scores a model on every sample of a file, beside the oracle. The config gives the keys of `[evaluate]`.
+    pub fn evaluate_files(&self, using: &Using, files: &DataFiles, config: &Config) -> Result<Results> {
+        self.score(using, &using.read(files)?, config, json!({ "kind": "file", "data": files }))
+    }
+
+    /// Scores a model on every sample of some arrays in memory, beside the oracle.
+    pub fn evaluate_data(&self, using: &Using, dataset: &Dataset, config: &Config) -> Result<Results> {
+        self.score(using, dataset, config, json!({ "kind": IN_MEMORY }))
+    }
+
+    fn score(&self, using: &Using, dataset: &Dataset, config: &Config, source: Value) -> Result<Results> {
+        let refusal =
+            || Error::input("only a model is evaluated; `compare` scores methods, on a config with data");
+        let (model, mut warnings) = (using.model.ok_or_else(refusal)?, Vec::new());
+        let data = self.in_units_of(model, dataset, using.rescale, &mut warnings)?;
+        warnings.iter().for_each(|warning| self.watcher().warn(warning));
+        let mut config = config.clone().set(&format!("method.{}", model.method()), &using.options);
         if config.tree["evaluate"].get("samples").is_none() {
             config = config.set("evaluate.samples", data.samples());
         }
-        let study = Study::of_file(&config, std::sync::Arc::new(data), files)?;
+        let study = Study::of_data(self, &config, std::sync::Arc::new(data), source)?;
         self.evaluate_on(model, &config, &study)
     }
 
-    /// Reads a file in the model's units, and checks that the model suits it.
-    fn read_for(&self, model: &Model, files: &DataFiles, rescale: bool) -> Result<FileScenario> {
+    /// The data in the model's units, if the model suits it.
+    fn in_units_of(
+        &self,
+        model: &Model,
+        dataset: &Dataset,
+        rescale: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<DataScenario> {
         let rescale = rescale || self.registry.get(model.method())?.scale_free;
-        let reference = model.reference(rescale);
-        let data = FileScenario::new(
-            Dataset::load(files, Some(reference.known()))?,
-            FileScenario::TEST_ONLY,
-            Some(&reference),
-        )?;
+        let data = DataScenario::new(dataset, DataScenario::TEST_ONLY, Some(&model.reference(rescale)))?;
         let (name, dimensions) = (&data.dataset.name, data.system().dimensions);
         ensure!(
             dimensions == model.dimensions(),
-            "{name}: the data has {dimensions}, but the model was made for {}; train one with `proxfold train --data`",
+            "{name}: the data has {dimensions}, but the model was made for {}; train one with option `data`",
             model.dimensions()
         );
         ensure!(
-            model.system.matrix.is_none() || model.shares_matrix_with(data.system()),
-            "{name}: its matrix S is not the one that the model was made for; train one with `proxfold train --data`"
+            model.system.shared_operator().is_none() || model.system.shares_sensing_with(data.system()),
+            "{name}: its matrix S is not the one that the model was made for; train one with option `data`"
         );
         let ratio = data.level / model.level;
         if ratio > 0.0 && model.system.alphabet.is_none() && ratio.max(ratio.recip()) > LEVEL_TOLERANCE {
-            self.progress.warn(format!(
+            warnings.push(format!(
                 "{name}: the measurements are {ratio:.3e} times as large as the model's training data; \
-                 if they are in other units, pass --rescale"
+                 if they are in other units, pass option `rescale`"
             ));
         }
         Ok(data)

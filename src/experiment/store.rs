@@ -29,7 +29,7 @@ impl Store<'_> {
         if job.solver.fit == Fit::None {
             return Ok(None);
         }
-        let (name, progress) = (&job.solver.name, self.workbench.progress);
+        let (name, watcher) = (&job.solver.name, self.workbench.watcher());
         let keyed = self.path("models", name, &job.settings, "safetensors");
         let path = if self.plain_names {
             keyed.with_file_name(format!("{name}.safetensors"))
@@ -46,7 +46,7 @@ impl Store<'_> {
             }
             let aside = self.path("models", name, &saved.settings, "safetensors");
             rename(&path, &aside)?;
-            progress.note(format!(
+            watcher.note(format!(
                 "{name}: the saved model does not match ({}); kept as {}",
                 differences.join("; "),
                 aside.display()
@@ -61,14 +61,14 @@ impl Store<'_> {
             Checkpoint { path: self.path("cache", name, &job.settings, "checkpoint"), resume: true };
         let unbroken = !checkpoint.path.exists();
         let start = Instant::now();
-        let model = job.run(&self.workbench.runtime, Some(&checkpoint), progress)?;
+        let model = job.run(&self.workbench.runtime, Some(&checkpoint))?;
         let seconds = unbroken.then(|| start.elapsed().as_secs_f64());
         io::write_atomic(&timing, json!({ "seconds": seconds }).to_string().as_bytes())?;
         model.save(&path)?;
         checkpoint.discard();
         if self.plain_names {
             let verb = if job.solver.fit == Fit::Train { "trained" } else { "tuned" };
-            progress.note(format!("{name}: {verb} in {:.1} s", start.elapsed().as_secs_f64()));
+            watcher.note(format!("{name}: {verb} in {:.1} s", start.elapsed().as_secs_f64()));
         }
         Ok(Some((model, seconds)))
     }
@@ -76,7 +76,7 @@ impl Store<'_> {
     /// A file that no longer opens is set aside, so that the model is fitted again.
     fn load(&self, path: &Path) -> Option<Model> {
         let unreadable = |error: &Error| {
-            self.workbench.progress.note(format!("{error}; setting it aside"));
+            self.workbench.watcher().note(format!("{error}; setting it aside"));
             // If this fails, saving the new model reports the cause.
             let _ = std::fs::rename(path, path.with_extension("unreadable"));
         };
@@ -85,7 +85,7 @@ impl Store<'_> {
 
     fn reuse(&self, model: Model, path: &Path, timing: &Path) -> (Model, Option<f64>) {
         if self.plain_names {
-            self.workbench.progress.note(format!("reusing {}", path.display()));
+            self.workbench.watcher().note(format!("reusing {}", path.display()));
         }
         let timing =
             std::fs::read(timing).ok().and_then(|bytes| serde_json::from_slice::<Value>(&bytes).ok());

@@ -8,16 +8,20 @@ use super::config::Layout;
 use super::{Config, Workbench};
 use crate::error::ensure;
 use crate::method::Solver;
-use crate::scenario::{self, Scenario};
-use crate::train::Job;
+use crate::problem::metric::Metric;
+use crate::scenario::{self, ModelUnits, SampleSource};
+use crate::train::{Job, Losses};
 use crate::{Error, Result, settings};
 
 pub(crate) struct Study {
     pub(super) layout: Layout,
-    pub scenario: Arc<dyn Scenario>,
+    pub scenario: Arc<dyn SampleSource>,
     /// The `[scenario]` table with its defaults filled in.
     scenario_settings: Value,
     digest: OnceLock<Option<String>>,
+    /// The metrics and losses that the user has added.
+    own_metrics: Vec<Arc<dyn Metric>>,
+    losses: Losses,
     /// With their initial parameters.
     pub solvers: Vec<Solver>,
 }
@@ -26,10 +30,25 @@ impl Study {
     /// Builds the scenario and the config's methods, or only the given ones. Whatever is wrong
     /// with the config is found here, before any training.
     pub fn new(workbench: &Workbench, config: &Config, only: Option<&[&str]>) -> Result<Self> {
-        Self::build(workbench, config, only).map_err(|error| error.context(&config.source))
+        Self::in_units(workbench, config, only, None)
     }
 
-    fn build(workbench: &Workbench, config: &Config, only: Option<&[&str]>) -> Result<Self> {
+    /// [`new`](Self::new) for models that were fitted in the given units.
+    pub fn in_units(
+        workbench: &Workbench,
+        config: &Config,
+        only: Option<&[&str]>,
+        units: Option<ModelUnits>,
+    ) -> Result<Self> {
+        Self::build(workbench, config, only, units).map_err(|error| error.context(&config.source))
+    }
+
+    fn build(
+        workbench: &Workbench,
+        config: &Config,
+        only: Option<&[&str]>,
+        units: Option<ModelUnits>,
+    ) -> Result<Self> {
         let layout = config.layout()?;
         layout.evaluate.check()?;
         let listed: Vec<&str> = layout.methods.iter().map(String::as_str).collect();
@@ -37,38 +56,79 @@ impl Study {
             only.is_some() || !listed.is_empty(),
             "there is no method to run; list some, as in methods = [\"alpgm\"]"
         );
-        if let Some(at) = (0..listed.len()).find(|&at| listed[..at].contains(&listed[at])) {
+        if let Some(at) = (0..listed.len())
+            .find(|&at| listed[..at].iter().any(|name| name.to_lowercase() == listed[at].to_lowercase()))
+        {
             return Err(Error::input(format!(
-                "methods lists `{}` twice; give a variant its own name and a `base`",
+                "methods lists `{}` twice, counting names that differ only in case; give a variant its own name and a `base`",
                 listed[at]
             )));
         }
         for name in layout.method.keys().map(String::as_str).chain(listed.iter().copied()) {
             workbench.registry.get(layout.entry(name)?.base())?;
         }
+        let context = scenario::Context {
+            seed: layout.seed,
+            data: config.data.as_ref(),
+            own_kinds: &workbench.kinds,
+            units,
+        };
         let (scenario, scenario_settings) =
-            scenario::build(&Value::Object(layout.scenario.clone()), layout.seed)?;
-        let metrics = scenario.metrics();
+            scenario::build(&Value::Object(layout.scenario.clone()), &context)?;
+        let only: Vec<String> = only.unwrap_or(&listed).iter().map(|&name| name.to_owned()).collect();
+        let mut study = Self::bare(workbench, layout, scenario, scenario_settings);
+        let (layout, metrics) = (&study.layout, study.metrics());
+        for (at, key) in metrics.iter().map(|metric| metric.key()).enumerate() {
+            ensure!(
+                !key.is_empty()
+                    && key.chars().all(|c| c.is_alphanumeric() || "-_".contains(c))
+                    && metrics[..at].iter().all(|other| other.key() != key),
+                "the metric key {key:?} also names files, so it must be unique and hold only letters, digits, `-` and `_`"
+            );
+        }
         if let Some(key) =
-            layout.report.metrics.iter().find(|key| metrics.iter().all(|metric| metric.key != *key))
+            layout.report.metrics.iter().find(|key| metrics.iter().all(|metric| metric.key() != *key))
         {
-            return Err(Error::unknown("metric", key, metrics.iter().map(|metric| metric.key))
+            return Err(Error::unknown("metric", key, metrics.iter().map(|metric| metric.key()))
                 .context("report.metrics"));
         }
-        let solver = |name: &&str| {
-            Solver::new(&layout.entry(name)?, &workbench.registry, scenario.system(), &workbench.runtime)
+        let solver = |name: &String| {
+            Solver::new(
+                &layout.entry(name)?,
+                &workbench.registry,
+                study.scenario.system(),
+                &workbench.runtime,
+            )
         };
-        let solvers = only.unwrap_or(&listed).iter().map(solver).collect::<Result<_>>()?;
-        let study = Self { layout, scenario, scenario_settings, digest: OnceLock::new(), solvers };
+        study.solvers = only.iter().map(solver).collect::<Result<_>>()?;
         study.jobs()?;
         Ok(study)
     }
 
-    /// A study without methods on a file that is already open.
-    pub(super) fn of_file(
+    fn bare(
+        workbench: &Workbench,
+        layout: Layout,
+        scenario: Arc<dyn SampleSource>,
+        scenario_settings: Value,
+    ) -> Self {
+        let (own_metrics, losses) = (workbench.metrics.0.clone(), workbench.losses.clone());
+        Self {
+            layout,
+            scenario,
+            scenario_settings,
+            digest: OnceLock::new(),
+            own_metrics,
+            losses,
+            solvers: Vec::new(),
+        }
+    }
+
+    /// A study without methods on data that is already open, and that `settings` describe.
+    pub(super) fn of_data(
+        workbench: &Workbench,
         config: &Config,
-        scenario: Arc<dyn Scenario>,
-        files: &crate::io::DataFiles,
+        scenario: Arc<dyn SampleSource>,
+        mut settings: Value,
     ) -> Result<Self> {
         let layout = config.layout()?;
         layout.evaluate.check()?;
@@ -76,9 +136,18 @@ impl Study {
             layout.scenario.is_empty(),
             "scenario keys have no effect on data from a file; drop them or drop the file"
         );
-        let scenario_settings =
-            json!({ "kind": "file", "data": files, "split": scenario::FileScenario::TEST_ONLY });
-        Ok(Self { layout, scenario, scenario_settings, digest: OnceLock::new(), solvers: Vec::new() })
+        settings["split"] = json!(scenario::DataScenario::TEST_ONLY);
+        Ok(Self::bare(workbench, layout, scenario, settings))
+    }
+
+    /// What is reported. The first is the headline figure.
+    pub fn metrics(&self) -> Vec<&dyn Metric> {
+        self.scenario.metrics().into_iter().chain(self.own_metrics.iter().map(|own| &**own)).collect()
+    }
+
+    /// The keys of the metrics that the user has added.
+    pub(super) fn own_metric_keys(&self) -> Vec<&str> {
+        self.own_metrics.iter().map(|metric| metric.key()).collect()
     }
 
     pub fn seed(&self) -> u64 {
@@ -97,7 +166,11 @@ impl Study {
     /// How each solver is to be fitted.
     pub fn jobs(&self) -> Result<Vec<Job<'_>>> {
         let job = |solver| {
-            Job::new(solver, &*self.scenario, &self.scenario_settings, self.digest(), self.layout.seed)
+            let (digest, seed) = (self.digest(), self.layout.seed);
+            let mut job =
+                Job::new(solver, &*self.scenario, &self.scenario_settings, digest, seed, &self.losses)?;
+            job.decides |= self.own_metrics.iter().any(|metric| metric.needs_decisions());
+            Ok(job)
         };
         self.solvers.iter().map(job).collect()
     }

@@ -10,6 +10,7 @@ use super::shard::Part;
 use super::store::Store;
 use super::{Config, Point, Results, Shard, Study, SweepAxis, Workbench};
 use crate::error::{contain, ensure};
+use crate::scenario::ModelUnits;
 use crate::{Error, Result, io, settings};
 
 const MOST_POINTS: usize = 100_000;
@@ -101,7 +102,12 @@ impl Studies {
         let [testing, training] = [false, true].map(|training| sweep.config_at(config, position, training));
         let training =
             (training.tree != testing.tree).then(|| Study::new(workbench, &training, None)).transpose()?;
-        let this = Self { testing: Study::new(workbench, &testing, None)?, training };
+        let units = training.as_ref().map(|study| ModelUnits {
+            system: study.scenario.system(),
+            level: 1.0,
+            rescale: false,
+        });
+        let this = Self { testing: Study::in_units(workbench, &testing, None, units)?, training };
         let matrix = |study: &Study| study.scenario.system().matrix.clone();
         let moved = matrix(this.training()).zip(matrix(&this.testing)).is_some_and(|(a, b)| !a.is_close(&b));
         if let Some(solver) =
@@ -122,7 +128,8 @@ impl Studies {
     /// Identifies all that decides the point's figures.
     fn fingerprint(&self) -> Result<String> {
         let describe = |study: &Study| Ok::<_, Error>(json!([study.resolved()?, study.digest()]));
-        let version = json!([env!("CARGO_PKG_VERSION"), FORMAT_VERSION]);
+        let mut version = vec![json!(env!("CARGO_PKG_VERSION")), json!(FORMAT_VERSION)];
+        version.extend(self.testing.own_metric_keys().into_iter().map(Value::from));
         Ok(settings::fingerprint(&json!([describe(&self.testing)?, describe(self.training())?, version])))
     }
 }
@@ -147,14 +154,14 @@ impl Workbench {
     }
 
     /// Checks every point without running any, and returns their number.
-    pub(crate) fn check_sweep(&self, config: &Config) -> Result<usize> {
+    pub fn check_sweep(&self, config: &Config) -> Result<usize> {
         Ok(self.checked_sweep(config)?.1.len())
     }
 
     /// The `[sweep]` table and the fingerprint of each point.
     fn checked_sweep(&self, config: &Config) -> Result<(Settings, Vec<String>)> {
         let read = || {
-            let missing = || Error::input("there is no [sweep] table; add one, or use `proxfold compare`");
+            let missing = || Error::input("there is no [sweep] table; add one, or use `compare`");
             let sweep = config.layout()?.sweep.ok_or_else(missing)?;
             sweep.check().map(|()| sweep)
         };
@@ -177,12 +184,8 @@ impl Workbench {
         Ok((sweep, fingerprints))
     }
 
-    pub(crate) fn sweep_shard(
-        &self,
-        config: &Config,
-        folder: &Path,
-        shard: Option<Shard>,
-    ) -> Result<Results> {
+    /// One part of a sweep, or all of it. [`Results::merge`] joins the parts once each is saved as JSON.
+    pub fn sweep_shard(&self, config: &Config, folder: &Path, shard: Option<Shard>) -> Result<Results> {
         let (sweep, fingerprints) = self.checked_sweep(config)?;
         let positions = sweep.positions();
         io::check_writable(&folder.join("results.json"))?;
@@ -195,7 +198,7 @@ impl Workbench {
             let kept =
                 std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Point>(&bytes).ok());
             let state = if kept.is_some() { " (kept from an earlier run)" } else { "" };
-            self.progress.note(format!(
+            self.watcher().note(format!(
                 "point {} of {}: {}{state}",
                 index + 1,
                 positions.len(),
@@ -215,12 +218,10 @@ impl Workbench {
                 outcomes: Vec::new(),
                 failure: Some(error.to_string()),
             };
-            Point {
-                position: position.clone(),
-                ..kept.unwrap_or_else(|| contain(run).unwrap_or_else(failed))
-            }
+            let point = kept.unwrap_or_else(|| contain(run).unwrap_or_else(failed));
+            self.watcher().check().map(|()| Point { position: position.clone(), ..point })
         });
-        let points = points.collect();
+        let points = points.collect::<Result<_>>()?;
 
         let first = Studies::new(self, config, &sweep, &positions[0])?;
         let mut resolved = first.training().resolved()?;

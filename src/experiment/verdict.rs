@@ -19,13 +19,19 @@ const SAMPLES: usize = 256;
 
 /// A model's validation score beside those of methods that need no fitting, in dB.
 #[derive(Debug, Clone, Serialize)]
-pub(crate) struct Verdict {
+#[non_exhaustive]
+pub struct Verdict {
     /// What is scored, as a rule the NMSE.
-    pub metric: &'static str,
+    pub metric: String,
+    /// The number of validation samples.
     pub samples: usize,
+    /// The model's score.
     pub model_db: f64,
+    /// That of `oracle-mmse`, if it suits the scenario.
     pub oracle_db: Option<f64>,
+    /// The name of the method that solves when none is named.
     pub default_solver: &'static str,
+    /// Its score, if it suits the scenario.
     pub default_solver_db: Option<f64>,
 }
 
@@ -61,7 +67,7 @@ impl<'a> Judged<'a> {
             return Err(Error::failure(format!(
                 "{} is no better than an estimate of zeros (validation {} {score_db:.2} dB), so no model was kept; {}",
                 solver.name,
-                metric.label,
+                metric.label(),
                 judged.likely_cause(&study.solvers[0], zero_db)
             )));
         }
@@ -75,7 +81,7 @@ impl<'a> Judged<'a> {
             let solutions =
                 [solver.solve(problem)?, Solution::new(Estimate::new(problem.zeros()), problem, None)];
             for t in 0..problem.samples() {
-                let [own, zero] = solutions.each_ref().map(|solution| (metric.score)(batch, solution, t).0);
+                let [own, zero] = solutions.each_ref().map(|solution| metric.of(batch, solution, t).0);
                 margin += if own < zero / 2.0 { 1 } else { -1 };
             }
         }
@@ -84,8 +90,7 @@ impl<'a> Judged<'a> {
 
     /// The score of a method at its defaults, if it suits the scenario.
     fn baseline(&self, name: &str) -> Option<f64> {
-        let (entry, scenario) =
-            (Entry { name: name.to_owned(), table: serde_json::json!({}) }, &self.study.scenario);
+        let (entry, scenario) = (Entry::new(name, serde_json::json!({})), &self.study.scenario);
         let solver =
             Solver::new(&entry, &self.workbench.registry, scenario.system(), &self.workbench.runtime).ok();
         // Neither baseline knows of alphabets.
@@ -95,7 +100,7 @@ impl<'a> Judged<'a> {
 
     pub fn verdict(&self) -> Verdict {
         Verdict {
-            metric: self.study.scenario.objective().label,
+            metric: self.study.scenario.objective().label().to_owned(),
             samples: self.validation.iter().map(|batch| batch.problem.samples()).sum(),
             model_db: self.score_db,
             oracle_db: self.baseline("oracle-mmse"),

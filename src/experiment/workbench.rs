@@ -1,6 +1,7 @@
 //! The library's entry point.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
@@ -12,9 +13,11 @@ use super::{Config, Point, Results, Study, Verdict};
 use crate::error::{contain, ensure};
 use crate::method::{Method, Registry};
 use crate::model::Model;
-use crate::progress::Progress;
+use crate::observer::{Observer, Watcher};
+use crate::problem::metric::Metric;
+use crate::scenario::{OwnKind, Scenario, ScenarioSetup, Split};
 use crate::tensor::Runtime;
-use crate::train::Checkpoint;
+use crate::train::{Checkpoint, Loss, Losses};
 use crate::{ErrorKind, Result};
 
 /// The known methods and where they run. Every command of the command line is a call on it.
@@ -35,13 +38,29 @@ use crate::{ErrorKind, Result};
 pub struct Workbench {
     pub(crate) registry: Registry,
     pub(crate) runtime: Runtime,
-    pub(crate) progress: Progress,
+    pub(super) kinds: Vec<OwnKind>,
+    pub(super) metrics: OwnMetrics,
+    pub(super) losses: Losses,
 }
 
-/// What `train` ends with.
-pub(crate) struct Trained {
+#[derive(Clone, Default)]
+pub(super) struct OwnMetrics(pub Vec<Arc<dyn Metric>>);
+
+impl std::fmt::Debug for OwnMetrics {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.0.iter().map(|metric| metric.key())).finish()
+    }
+}
+
+/// A model with its verdict.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Trained {
+    /// The model.
     pub model: Model,
+    /// The time that fitting took.
     pub seconds: f64,
+    /// Absent if there are no validation samples.
     pub verdict: Option<Verdict>,
 }
 
@@ -59,16 +78,55 @@ impl Workbench {
         self
     }
 
+    /// Adds a scenario of your own, which configs choose with `scenario.kind`.
+    #[must_use]
+    pub fn with_scenario<S: Scenario>(
+        mut self,
+        kind: &str,
+        build: impl Fn(&mut ScenarioSetup) -> Result<S> + Send + Sync + 'static,
+    ) -> Self {
+        let construct =
+            Arc::new(move |setup: &mut ScenarioSetup| Ok(Box::new(build(setup)?) as Box<dyn Scenario>));
+        self.kinds.push(OwnKind { name: kind.to_owned(), construct });
+        self
+    }
+
+    /// Adds a metric to those of every scenario.
+    #[must_use]
+    pub fn with_metric(mut self, metric: impl Metric + 'static) -> Self {
+        self.metrics.0.push(Arc::new(metric));
+        self
+    }
+
+    /// Adds a loss, which configs choose with `train.loss`.
+    #[must_use]
+    pub fn with_loss(mut self, name: &str, loss: impl Loss + 'static) -> Self {
+        self.losses.0.push((name.to_owned(), Arc::new(loss)));
+        self
+    }
+
+    /// Every method that it knows.
+    pub fn methods(&self) -> &[Method] {
+        &self.registry.methods
+    }
+
     /// Chooses the backend.
     #[must_use]
     pub fn with_runtime(self, runtime: Runtime) -> Self {
+        let mut runtime = runtime;
+        runtime.watcher = self.runtime.watcher;
         Self { runtime, ..self }
     }
 
-    /// Shows progress bars and notes on stderr.
+    /// Reports progress, notes and warnings to an observer, which can also stop the work.
     #[must_use]
-    pub fn with_progress(self, visible: bool) -> Self {
-        Self { progress: Progress { visible }, ..self }
+    pub fn with_observer(mut self, observer: impl Observer + 'static) -> Self {
+        self.runtime.watcher = Watcher::new(observer);
+        self
+    }
+
+    pub(crate) fn watcher(&self) -> &Watcher {
+        &self.runtime.watcher
     }
 
     /// Fits one method to the config's scenario: by training if it has a trainable form, and
@@ -77,19 +135,42 @@ impl Workbench {
     /// It is an error if the result is no better than an estimate of zeros on the validation samples.
     pub fn train(&self, config: &Config, method: &str) -> Result<Model> {
         let study = self.study_for_training(config, method)?;
-        let model = study.jobs()?[0].run(&self.runtime, None, self.progress)?;
+        let model = study.jobs()?[0].run(&self.runtime, None)?;
         Judged::new(self, &study, &model)?;
         Ok(model)
     }
 
-    /// [`train`](Self::train) with a checkpoint, and with a verdict where there are validation samples.
-    pub(crate) fn train_with(&self, config: &Config, name: &str, checkpoint: &Checkpoint) -> Result<Trained> {
+    /// [`train`](Self::train) with a verdict, and with a checkpoint if one is given. Discard that once the
+    /// model is saved.
+    pub fn train_with(
+        &self,
+        config: &Config,
+        name: &str,
+        checkpoint: Option<&Checkpoint>,
+    ) -> Result<Trained> {
         let start = std::time::Instant::now();
         let study = self.study_for_training(config, name)?;
-        let model = study.jobs()?[0].run(&self.runtime, Some(checkpoint), self.progress)?;
+        let model = study.jobs()?[0].run(&self.runtime, checkpoint)?;
         let seconds = start.elapsed().as_secs_f64();
-        let judged = Judged::new(self, &study, &model).inspect_err(|_| checkpoint.discard())?;
-        Ok(Trained { verdict: judged.map(|judged| judged.verdict()), model, seconds })
+        let judged = Judged::new(self, &study, &model).inspect_err(|error| {
+            checkpoint
+                .filter(|_| error.kind() != ErrorKind::Cancelled)
+                .into_iter()
+                .for_each(Checkpoint::discard);
+        })?;
+        let verdict = judged.map(|judged| judged.verdict());
+        self.watcher().check().map(|()| Trained { verdict, model, seconds })
+    }
+
+    /// The model that training would start from, with its thresholds scaled to the config's data. It is
+    /// meant for [`module`](Self::module), to be trained by an optimiser of your own.
+    pub fn untrained(&self, config: &Config, method: &str) -> Result<Model> {
+        self.study_for_training(config, method)?.jobs()?[0].untrained(&self.runtime)
+    }
+
+    /// Checks a config without running it, and returns it with every default filled in.
+    pub fn check(&self, config: &Config) -> Result<Value> {
+        Study::new(self, config, None)?.resolved()
     }
 
     fn study_for_training(&self, config: &Config, name: &str) -> Result<Study> {
@@ -98,16 +179,13 @@ impl Workbench {
             .and_then(|layout| layout.entry(name))
             .map_err(|error| error.context(&config.source))?;
         let method = self.registry.get(entry.base())?;
-        ensure!(
-            !method.is_oracle,
-            "{name} is an oracle and has nothing to train; `proxfold methods` lists the others"
-        );
+        ensure!(!method.is_oracle, "{name} is an oracle and has nothing to train; choose another method");
         let mut config = config.clone();
         if method.is_trainable() && entry.table.get("fit").is_none() {
             config = config.set(&format!("method.{name}.fit"), "train");
         }
         let study = Study::new(self, &config, Some(&[name]))?;
-        study.scenario.warnings().iter().for_each(|warning| self.progress.warn(warning));
+        study.scenario.warnings().iter().for_each(|warning| self.watcher().warn(warning));
         Ok(study)
     }
 
@@ -144,22 +222,24 @@ impl Workbench {
                     model.load_into(&mut contender.solver, testing.scenario.system(), &self.runtime)?;
                     (contender.record, contender.fit_seconds) = (model.record, seconds);
                 }
-                Err(error) if error.kind() == ErrorKind::Input => return Err(error),
+                Err(error) if matches!(error.kind(), ErrorKind::Input | ErrorKind::Cancelled) => {
+                    return Err(error);
+                }
                 Err(error) => contender.failure = Some(error.to_string()),
             }
             contenders.push(contender);
         }
-        evaluate::evaluate(self, &*testing.scenario, contenders, &testing.layout.evaluate)
+        evaluate::evaluate(self, testing, contenders)
     }
 
     /// Scores a model on the test samples of the config's scenario, beside the oracle.
     pub fn evaluate(&self, model: &Model, config: &Config) -> Result<Results> {
-        let study = Study::new(self, config, Some(&[]))?;
+        let study = Study::in_units(self, config, Some(&[]), Some(model.reference(false)))?;
         self.evaluate_on(model, config, &study)
     }
 
     pub(super) fn evaluate_on(&self, model: &Model, config: &Config, study: &Study) -> Result<Results> {
-        let (scenario, system) = (&*study.scenario, study.scenario.system());
+        let system = study.scenario.system();
         let mut contender = Contender::new(model.solver(
             &study.layout.entry(model.method())?.table,
             &self.registry,
@@ -169,7 +249,7 @@ impl Workbench {
         contender.record = model.record.clone();
         let mut contenders = vec![contender];
         if system.alphabet.is_none() {
-            // An operator that is never formed has no oracle.
+            // An antenna array has no oracle.
             let oracle = crate::method::Solver::new(
                 &study.layout.entry("oracle-mmse")?,
                 &self.registry,
@@ -178,7 +258,7 @@ impl Workbench {
             );
             contenders.extend(oracle.ok().map(Contender::new));
         }
-        let point = evaluate::evaluate(self, scenario, contenders, &study.layout.evaluate)?;
+        let point = evaluate::evaluate(self, study, contenders)?;
         let mut resolved = study.resolved()?;
         resolved["model"] = model.settings.clone();
         Ok(self.results(config, study, resolved, vec![point]))
@@ -193,12 +273,22 @@ impl Workbench {
     /// # Ok::<(), proxfold::Error>(())
     /// ```
     pub fn generate(&self, config: &Config, samples: usize) -> Result<Vec<(&'static str, crate::Array)>> {
+        self.generate_split(config, Split::Test, Some(samples))
+    }
+
+    /// [`generate`](Self::generate) from any split. Without a count, it is the config's `evaluate.samples`.
+    pub fn generate_split(
+        &self,
+        config: &Config,
+        split: Split,
+        samples: Option<usize>,
+    ) -> Result<Vec<(&'static str, crate::Array)>> {
         let study = Study::new(self, config, Some(&[]))?;
         crate::scenario::arrays(
             &*study.scenario,
-            crate::scenario::Split::Test,
-            samples,
-            self.runtime.device(),
+            split,
+            samples.unwrap_or(study.test_samples()),
+            &self.runtime,
         )
     }
 

@@ -2,13 +2,14 @@
 
 use serde_json::{Map, Value, json};
 
-use super::proximal::Network;
+use super::proximal::Shrinkage;
 use crate::Result;
 use crate::io::Array;
 use crate::method::Solver;
 use crate::method::proximal::{CONCAVITY_CAP, ProximalGradient};
 use crate::model::Model;
-use crate::tensor::Matrix;
+use crate::operator::stored;
+use crate::tensor::{Matrix, host};
 
 /// Version 2 adds `reach`, `nonnegative` and `row_weights`, which a program must apply where present.
 const EXPORT_VERSION: f64 = 2.0;
@@ -32,6 +33,9 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     if let Some(matrix) = &system.matrix {
         add("S", matrix.to_array()?);
     }
+    for (name, array) in system.operator.iter().flat_map(|operator| stored::describe(&*operator.given)) {
+        add(name, array);
+    }
     if let Some(covariances) = &system.covariances {
         add("R", covariances.to_array(|_| units.scale.powi(2))?);
     }
@@ -47,12 +51,28 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     for (key, value) in model.record.chosen() {
         add(&key, Array::scalar(value));
     }
-    for (slot, (name, _)) in solver.learned_matrices().iter().enumerate() {
+    for (slot, (name, _)) in solver.learned.matrices.iter().enumerate() {
         let matrices = solver.network.learned(slot);
         add(name, Matrix::stack(&matrices.iter().collect::<Vec<_>>(), &[matrices.len()], |_| 1.0)?);
     }
+    let per_layer =
+        solver.learned.per_layer.iter().zip(solver.network.per_layer.iter().map(|rows| host(rows.val())));
+    let shared =
+        solver.learned.shared.iter().zip(solver.network.shared.iter().map(|values| host(values.val())));
+    let blocks =
+        per_layer.map(|pair| (pair, vec![model.layers()])).chain(shared.map(|pair| (pair, Vec::new())));
+    for ((block, values), leading) in blocks {
+        let mut first = 0;
+        for (name, shape) in &block.tensors {
+            let own = first..first + shape.iter().product::<usize>();
+            let entries: Vec<f32> =
+                values.chunks(block.initial.len()).flat_map(|row| &row[own.clone()]).copied().collect();
+            add(name, Array::new([&leading[..], shape].concat(), entries)?);
+            first = own.end;
+        }
+    }
 
-    let network = Network::of(model, solver)?;
+    let network = Shrinkage::of(model, solver)?;
     let fixed = match (&network, &solver.derived_matrices()[..]) {
         _ if !solver.network.matrices.is_empty() => Vec::new(),
         (Some(network), _) => vec![("B".into(), network.weights[0].clone())],

@@ -4,7 +4,7 @@
 use onnx_rs::ast::DataType;
 
 use super::graph::{Graph, Name};
-use super::proximal::Network;
+use super::proximal::Shrinkage;
 use crate::error::ensure;
 use crate::kernel::unrolled::{Coefficients, SETTLED, TINY};
 use crate::method::Solver;
@@ -16,7 +16,7 @@ use crate::{Error, Result};
 
 struct Builder<'a> {
     graph: Graph,
-    network: &'a Network,
+    network: &'a Shrinkage,
     dimensions: Dimensions,
 }
 
@@ -191,7 +191,7 @@ impl Builder<'_> {
 /// The graph takes `Y`, `[batch, L, M]`, to `X_hat`, `[batch, N, M]`, and `active`, `[batch, N]`.
 /// Complex signals have a last axis of 2: real part, imaginary part.
 pub(super) fn encode(model: &Model, solver: &Solver) -> Result<Vec<u8>> {
-    let network = Network::of(model, solver)?.ok_or_else(|| {
+    let network = Shrinkage::of(model, solver)?.ok_or_else(|| {
         Error::input(format!(
             "ONNX export covers proximal gradient with group shrinkage on one matrix, without refit or \
              tolerance, and this {} model is not that; export it to .npz or .mat",

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::kernel::unrolled::Coefficients;
-use crate::method::proximal::{Momentum, ProximalGradient, Rule, Weights};
+use crate::method::proximal::{Momentum, ProximalGradient, Rule};
 use crate::method::{Constraints, Solver};
 use crate::model::Model;
 use crate::penalty::Grouping;
 use crate::tensor::Matrix;
 
-pub(super) struct Network {
+pub(super) struct Shrinkage {
     /// S, with unit-norm columns.
     pub sensing: Arc<Matrix>,
     /// B: one for all layers, or one for each.
@@ -27,7 +27,7 @@ pub(super) struct Network {
     pub momentum_cap: f32,
 }
 
-impl Network {
+impl Shrinkage {
     /// `None` unless the model is group shrinkage on one matrix, for a fixed number of layers.
     pub fn of(model: &Model, solver: &Solver) -> Result<Option<Self>> {
         let iteration =
@@ -40,12 +40,15 @@ impl Network {
         else {
             return Ok(None);
         };
+        if iteration.learned.len() > 1 {
+            return Ok(None);
+        }
         let design = iteration.design;
         let adaptive = design.rule == Rule::Adaptive;
         Ok(Some(Self {
-            weights: match design.weights {
-                Weights::Learned => solver.network.learned(0).into_iter().map(Arc::new).collect(),
-                _ => vec![iteration.fixed_weights(sensing)?],
+            weights: match iteration.learned[..] {
+                [] => vec![iteration.fixed_weights(sensing)?],
+                _ => solver.network.learned(0).into_iter().map(Arc::new).collect(),
             },
             sensing: sensing.clone(),
             layers,

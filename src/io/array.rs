@@ -91,6 +91,12 @@ impl Array {
         Self { shape: Vec::new(), values: vec![value].into() }
     }
 
+    /// An array with one axis.
+    pub fn list(values: impl Into<Values>) -> Self {
+        let values = values.into();
+        Self { shape: vec![values.len()], values }
+    }
+
     /// The length of each axis.
     pub fn shape(&self) -> &[usize] {
         &self.shape
@@ -125,6 +131,11 @@ impl Array {
         self.values.get(flat_index)
     }
 
+    /// The entries, without a copy.
+    pub fn into_values(self) -> Values {
+        self.values
+    }
+
     /// NumPy's name for the type of the entries.
     pub(crate) fn dtype(&self) -> &'static str {
         match self.values {
@@ -142,7 +153,7 @@ impl Array {
     }
 
     /// The same entries under another shape.
-    pub(crate) fn reshape(self, shape: impl Into<Vec<usize>>) -> Result<Self> {
+    pub fn reshape(self, shape: impl Into<Vec<usize>>) -> Result<Self> {
         Self::new(shape, self.values)
     }
 
@@ -188,7 +199,14 @@ impl Array {
 
     /// Refuses NaN and infinity, naming the first such entry.
     pub(crate) fn check_finite(&self, name: &str) -> Result<()> {
-        let mut bad = (0..self.len()).filter(|&i| !self.get(i).is_finite());
+        let finite = match &self.values {
+            Values::Bool(_) => true,
+            Values::F32(values) => values.iter().fold(true, |all, value| all & value.is_finite()),
+            Values::F64(values) => values.iter().fold(true, |all, value| all & value.is_finite()),
+            Values::C32(values) => values.iter().fold(true, |all, value| all & value.is_finite()),
+            Values::C64(values) => values.iter().fold(true, |all, value| all & value.is_finite()),
+        };
+        let mut bad = (0..if finite { 0 } else { self.len() }).filter(|&i| !self.get(i).is_finite());
         let Some(first) = bad.next() else {
             return Ok(());
         };

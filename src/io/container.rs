@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::element::damaged;
-use super::file::read_bytes;
+use super::paths::read_bytes;
 use super::safetensors::{self, Header, METADATA};
 use super::{Array, write_atomic};
 use crate::error::ensure;
@@ -33,7 +33,7 @@ impl Container {
     }
 
     pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let foreign = "this is not a proxfold model or checkpoint; `proxfold train` makes them";
+        let foreign = "this is not a proxfold model or checkpoint; training makes them";
         ensure!(safetensors::matches(bytes), "{foreign}");
         let (header, _) = safetensors::header(bytes)?;
         let text = header.get(METADATA).and_then(|metadata| metadata[KEY].as_str());

@@ -1,21 +1,14 @@
 //! One view of every array file: a list of entries, each read on demand.
 
-use std::fmt::{self, Display};
-use std::fs::File;
-use std::io::{self, Read};
+use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::element::damaged;
-use super::memory::check_room;
+use super::item::{Entry, Item, Loaded};
+use super::paths::{extension, read_bytes};
 use super::{Array, csv, hdf5, mat, npy, npz, safetensors, text};
 use crate::error::ensure;
 use crate::{Error, Result};
-
-/// A pipe or a device does not say how long it is, and may never end.
-const MAX_STREAM_BYTES: usize = 1 << 28;
-const MAX_ENTRIES: usize = 100_000;
-/// Longer names are cut, so that a small compressed file cannot fill memory with them.
-const MAX_NAME_BYTES: usize = 512;
 
 /// Files that are often taken for array files: how each starts, what it is and what to do.
 const FOREIGN: [(&[u8], &str); 9] = [
@@ -31,69 +24,6 @@ const FOREIGN: [(&[u8], &str); 9] = [
 ];
 const PICKLE: &str = "a Python pickle, and pickles are never loaded; save it with `numpy.savez`";
 const OCTAVE: &str = "in Octave's own format; save it with `save -v7`";
-
-/// One variable of a file.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Entry {
-    /// The variable's name; `s.field` inside a struct; the file's stem for npy and CSV.
-    pub name: String,
-    pub shape: Vec<usize>,
-    /// The stored type, by NumPy's name where it has one.
-    pub dtype: String,
-    /// Why it cannot be read, if it cannot.
-    pub unsupported: Option<String>,
-}
-
-type Loader = Box<dyn Fn(&[u8]) -> Result<Array>>;
-
-/// An entry and the way to get its array from the file's bytes.
-pub(super) struct Item {
-    pub entry: Entry,
-    loader: Option<Loader>,
-}
-
-impl Item {
-    pub(super) fn numeric(
-        name: &str,
-        shape: &[usize],
-        dtype: String,
-        load: impl Fn(&[u8]) -> Result<Array> + 'static,
-    ) -> Self {
-        let entry = Entry { name: printable(name), shape: shape.to_vec(), dtype, unsupported: None };
-        Self { entry, loader: Some(Box::new(load)) }
-    }
-
-    /// An array that listing has already had to read.
-    pub(super) fn loaded(name: &str, array: Array) -> Self {
-        let (shape, dtype) = (array.shape().to_vec(), array.dtype().to_owned());
-        Self::numeric(name, &shape, dtype, move |_| {
-            check_room(array.bytes() as f64, "reading the array").map(|()| array.clone())
-        })
-    }
-
-    pub(super) fn unsupported(name: &str, shape: &[usize], dtype: &str, why: impl Display) -> Self {
-        let entry = Entry {
-            name: printable(name),
-            shape: shape.to_vec(),
-            dtype: printable(dtype),
-            unsupported: Some(printable(&why.to_string())),
-        };
-        Self { entry, loader: None }
-    }
-
-    pub(super) fn load(&self, bytes: &[u8]) -> Result<Array> {
-        let Entry { name, dtype, unsupported, .. } = &self.entry;
-        match (&self.loader, unsupported.as_deref().unwrap_or_default()) {
-            (Some(load), _) => load(bytes).map_err(|e| e.context(format!("`{name}`"))),
-            (None, why) => Err(Error::input(format!("cannot read `{name}` ({dtype}): {why}"))),
-        }
-    }
-}
-
-/// Text from a file, of bounded length and without the control characters that a terminal obeys.
-pub(super) fn printable(text: &str) -> String {
-    text[..text.floor_char_boundary(MAX_NAME_BYTES)].replace(char::is_control, "?")
-}
 
 /// An open array file of any supported format.
 pub(crate) struct ArrayFile {
@@ -131,8 +61,15 @@ impl ArrayFile {
 
     /// Reads the entry with exactly this name. Of repeated names the last counts, as in MATLAB.
     pub(crate) fn read(&self, name: &str) -> Result<Array> {
+        self.read_as_stored(name)?
+            .into_dense()
+            .map_err(|e| e.context(format!("`{name}`")).in_file(&self.path))
+    }
+
+    /// [`read`](Self::read), which leaves a sparse matrix sparse.
+    pub(super) fn read_as_stored(&self, name: &str) -> Result<Loaded> {
         match self.items.iter().rfind(|item| item.entry.name == name) {
-            Some(item) => item.load(&self.bytes),
+            Some(item) => item.load_as_stored(&self.bytes),
             None => Err(Error::unknown("array", name, self.entries.iter().map(|e| e.name.as_str()))),
         }
         .map_err(|e| e.in_file(&self.path))
@@ -181,38 +118,15 @@ fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
     })
 }
 
-/// Refuses a file that lists more entries than any real one does.
-pub(super) fn check_entry_count(count: usize) -> Result<()> {
-    ensure!(count < MAX_ENTRIES, "the file has more than {MAX_ENTRIES} entries; save only the arrays needed");
-    Ok(())
-}
-
-/// The extension in lower case, or nothing.
-pub(super) fn extension(path: &Path) -> String {
-    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
-}
-
-/// The whole file, if it fits in memory. The caller adds the path to errors.
-pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
-    let refuse = |error: io::Error| {
-        Error::input(match error.kind() {
-            io::ErrorKind::NotFound => "no such file; check the name and the folder".to_owned(),
-            _ => format!("cannot read the file: {error}"),
-        })
-    };
-    ensure!(!path.is_dir(), "this is a folder; give the name of a file");
-    let mut file = File::open(path).map_err(refuse)?;
-    let found = file.metadata().map_err(refuse)?;
-    check_room(found.len() as f64, "reading the file")?;
-    let mut bytes = Vec::new();
-    if found.is_file() {
-        file.read_to_end(&mut bytes).map_err(refuse)?;
-    } else {
-        file.take(MAX_STREAM_BYTES as u64).read_to_end(&mut bytes).map_err(refuse)?;
-        ensure!(
-            bytes.len() < MAX_STREAM_BYTES,
-            "a pipe or device may give at most 256 MiB; save the data to a file"
-        );
-    }
-    Ok(bytes)
+/// Every numeric array of a file, with its name: npz, npy, MAT, HDF5, safetensors or CSV.
+///
+/// ```
+/// let arrays = proxfold::read_arrays("datasets/tiny.npz")?;
+/// assert_eq!((arrays[0].0.as_str(), arrays[0].1.shape()), ("S", &[125, 250][..]));
+/// # Ok::<(), proxfold::Error>(())
+/// ```
+pub fn read_arrays(path: impl AsRef<Path>) -> Result<Vec<(String, Array)>> {
+    let file = ArrayFile::open(path.as_ref())?;
+    let numeric = file.entries().iter().filter(|entry| entry.unsupported.is_none());
+    numeric.map(|entry| Ok((entry.name.clone(), file.read(&entry.name)?))).collect()
 }

@@ -18,13 +18,13 @@ impl Layout {
         Self(letters.to_owned())
     }
 
-    /// Reads `--layout`, which people also write as `lmt`, `L,M,T` or `LxMxT`.
+    /// Reads a layout, which people also write as `lmt`, `L,M,T` or `LxMxT`.
     pub(super) fn parse(text: &str) -> Result<Self> {
         let letters = text.to_uppercase().replace([',', ' ', 'X', '×', '*', '[', ']'], "");
         let counts = ['T', 'L', 'M'].map(|axis| letters.matches(axis).count());
         ensure!(
             matches!(counts, [0 | 1, 1, 0 | 1]) && counts.iter().sum::<usize>() == letters.len(),
-            "`--layout {text}` is not an axis order; give one letter for each axis of the \
+            "option `layout = {text}` is not an axis order; give one letter for each axis of the \
              measurements, from T (samples), L (measurements) and M (columns), as in TLM, LMT or LT"
         );
         Ok(Self(letters))
@@ -82,7 +82,7 @@ impl Layout {
         let lengths = self.lengths(shape, "TM").unwrap_or(vec![0, 0]);
         let count = |n: usize, noun: &str| format!("{n} {noun}{}", if n == 1 { "" } else { "s" });
         let (samples, columns) = (count(lengths[0], "sample"), count(lengths[1], "column"));
-        format!("`--layout {self}` for {samples} of {columns}")
+        format!("option `layout = {self}` for {samples} of {columns}")
     }
 }
 

@@ -11,13 +11,16 @@ mod element;
 mod file;
 mod guard;
 mod hdf5;
+mod item;
 mod layout;
 mod mat;
 mod memory;
 mod npy;
 mod npz;
+mod paths;
 mod safetensors;
 mod select;
+mod sparse;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -28,13 +31,16 @@ pub use array::{Array, Values};
 pub(crate) use atomic::{check_writable, write_atomic};
 pub(crate) use container::Container;
 pub use dataset::DataFiles;
-pub(crate) use dataset::{Dataset, Known};
-pub(crate) use file::{ArrayFile, Entry};
+pub(crate) use dataset::{Bundle, Known};
+pub(crate) use file::ArrayFile;
+pub use file::read_arrays;
+pub(crate) use item::Entry;
 pub(crate) use memory::check_memory;
 pub(crate) use select::{read_array, split_spec};
 pub(crate) use stream::{RowReader, RowWriter};
 pub(crate) use text::read_text;
-pub(crate) use write::{check_array_output, write_arrays};
+pub(crate) use write::check_array_output;
+pub use write::write_arrays;
 
 /// The name of the scalar that marks an array file as being in proxfold's own axis order.
 pub(crate) const FORMAT_NAME: &str = "proxfold_format";

@@ -8,7 +8,7 @@ use std::io::Read;
 use super::Array;
 use super::array::entry_count;
 use super::element::{Element, Part, check_claim, damaged, encode, part_type, unreadable};
-use super::file::Item;
+use super::item::Item;
 use crate::{Error, Result};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";

@@ -7,8 +7,8 @@ use zip::{CompressionMethod, DateTime, ZipArchive, ZipWriter};
 
 use super::Array;
 use super::element::{MAX_DEFLATE_RATIO, check_claim, damaged, unreadable};
-use super::file::Item;
 use super::guard::guarded;
+use super::item::Item;
 use super::npy::{self, Header};
 use crate::error::ensure;
 use crate::{Error, Result};

@@ -46,12 +46,12 @@ pub(super) fn is_plural(entry: &Entry) -> bool {
 
 impl ArrayFile {
     /// The one eligible entry that answers to a name in `wanted`, of which the first outranks
-    /// the rest. `flag` is the option that settles a tie.
+    /// the rest. `option` is the option that settles a tie.
     pub(crate) fn find(
         &self,
         wanted: &[&str],
         eligible: impl Fn(&Entry) -> bool,
-        flag: &str,
+        option: &str,
     ) -> Result<Option<String>> {
         for matches in MATCHES {
             for wanted in [&wanted[..wanted.len().min(1)], wanted] {
@@ -65,7 +65,7 @@ impl ArrayFile {
                 match found[..] {
                     [] => {}
                     [entry] => return Ok(Some(entry.name.clone())),
-                    _ => return Err(self.undecided("several arrays could be meant", found, flag)),
+                    _ => return Err(self.undecided("several arrays could be meant", found, option)),
                 }
             }
         }
@@ -73,24 +73,24 @@ impl ArrayFile {
     }
 
     /// The entry called `name` or, without one, the entry with a usual name or the only array.
-    pub(crate) fn choose(&self, name: Option<&str>, usual: &[&str], flag: &str) -> Result<String> {
+    pub(crate) fn choose(&self, name: Option<&str>, usual: &[&str], option: &str) -> Result<String> {
         if let Some(name) = name {
             // Reading an unknown name is what suggests the nearest one.
-            return Ok(self.find(&[name], |_| true, flag)?.unwrap_or_else(|| name.to_owned()));
+            return Ok(self.find(&[name], |_| true, option)?.unwrap_or_else(|| name.to_owned()));
         }
         let numeric: Vec<&Entry> = self.entries().iter().filter(|e| e.unsupported.is_none()).collect();
         let plural: Vec<&Entry> = numeric.iter().copied().filter(|e| is_plural(e)).collect();
-        let found = self.find(usual, |entry| plural.is_empty() || is_plural(entry), flag)?;
+        let found = self.find(usual, |entry| plural.is_empty() || is_plural(entry), option)?;
         match (found, &plural[..], &numeric[..], self.entries()) {
             (Some(name), ..) => Ok(name),
             (_, [entry], ..) | (_, _, [entry], _) => Ok(entry.name.clone()),
             (.., [entry]) => Ok(entry.name.clone()),
-            _ => Err(self.lacks(usual, flag)),
+            _ => Err(self.lacks(usual, option)),
         }
     }
 
     /// The error for a file in which no array has a usual name.
-    pub(super) fn lacks(&self, usual: &[&str], flag: &str) -> Error {
+    pub(super) fn lacks(&self, usual: &[&str], option: &str) -> Error {
         let cause = match usual {
             [] => "it is not clear which array is meant".to_owned(),
             _ if self.entries().iter().any(|entry| usual.contains(&leaf(&entry.name))) => {
@@ -98,10 +98,10 @@ impl ArrayFile {
             }
             _ => format!("no array is called {}", usual.join(", ")),
         };
-        self.undecided(&cause, self.entries().iter().collect(), flag)
+        self.undecided(&cause, self.entries().iter().collect(), option)
     }
 
-    fn undecided(&self, cause: &str, entries: Vec<&Entry>, flag: &str) -> Error {
+    fn undecided(&self, cause: &str, entries: Vec<&Entry>, option: &str) -> Error {
         const SHOWN: usize = 20;
         let describe = |entry: &&Entry| match &entry.unsupported {
             // These may be hiding the array, so their cause matters.
@@ -117,8 +117,14 @@ impl ArrayFile {
             count if count > SHOWN => listed.push(format!("{} more", count - SHOWN)),
             _ => {}
         }
-        let (listed, fix) = (listed.join(", "), format!("{flag} FILE:NAME"));
-        let message = format!("{cause} (found {listed}); name one with `{}`", fix.trim_start());
+        let (listed, fix) = (
+            listed.join(", "),
+            match option {
+                "" => "`FILE:NAME`".to_owned(),
+                option => format!("option `{option} = FILE:NAME`"),
+            },
+        );
+        let message = format!("{cause} (found {listed}); name one with {fix}");
         Error::input(message).in_file(self.path())
     }
 }

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::file::read_bytes;
 use super::memory::check_room;
+use super::paths::read_bytes;
 use crate::error::ensure;
 use crate::{Error, Result};
 

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::atomic::Staged;
-use super::file::extension;
 use super::memory::check_room;
+use super::paths::extension;
 use super::{Array, FORMAT_NAME, check_writable, csv, hdf5, mat, npy, npz, safetensors};
 use crate::error::ensure;
 use crate::{Error, Result};
@@ -92,11 +92,13 @@ pub(crate) fn check_array_output(path: &Path) -> Result<()> {
     check_writable(path)
 }
 
-/// Writes the arrays and returns the files written. Equal arrays give equal bytes.
+/// Writes the arrays in the format that the extension names, and returns the files written. Equal
+/// arrays give equal bytes.
 ///
 /// Several arrays in CSV become one file each, with an index at `path`. No old file is replaced
 /// until all the new ones are on disk.
-pub(crate) fn write_arrays(path: &Path, arrays: &[(&str, &Array)]) -> Result<Vec<PathBuf>> {
+pub fn write_arrays(path: impl AsRef<Path>, arrays: &[(&str, &Array)]) -> Result<Vec<PathBuf>> {
+    let path = path.as_ref();
     let files = Format::of(path)?.encode(path, arrays).map_err(|e| e.in_file(path))?;
     let staged: Result<Vec<_>> = files.iter().map(|(path, bytes)| Staged::new(path, bytes)).collect();
     staged?.into_iter().try_for_each(Staged::commit)?;

@@ -8,6 +8,7 @@ pub(crate) mod allocations;
 mod extension;
 pub(crate) mod fourier;
 mod gather;
+pub(crate) mod linear;
 mod panels;
 mod product;
 pub(crate) mod row_filter;

@@ -21,6 +21,9 @@ use crate::tensor::{Matrix, Signals, host, row_energy, sample_energy, tensor};
 const TRUSTED: f64 = 0.5;
 const HOPELESS: f64 = 0.9;
 
+/// An operator of up to this many entries is filled in, so that the search can run on it.
+const MOST_SEARCHED: usize = 1 << 22;
+
 pub(super) fn methods() -> Vec<Method> {
     let summary = "For each sample, the answer with the best evidence; the default of `solve`";
     let construct = Arc::new(|setup: &mut Setup| Ok(Body::Iteration(Arc::new(Auto::new(setup)?))));
@@ -124,6 +127,10 @@ impl Opinion<'_> {
 impl Auto {
     fn new(setup: &mut Setup) -> Result<Self> {
         let nonnegative = constraints::nonnegative(setup)?;
+        let Dimensions { pilot_length, devices, .. } = setup.dimensions();
+        if nonnegative || pilot_length.saturating_mul(devices) <= MOST_SEARCHED {
+            setup.require_explicit()?;
+        }
         ensure!(
             !nonnegative || setup.system.matrices_per_sample <= 1,
             "nonnegative needs one matrix S for all columns of a sample here; `fista-gs` and `admm` do not"
@@ -174,7 +181,7 @@ impl Auto {
         Ok(found)
     }
 
-    fn refine(&self, problem: &Problem, first: Estimate) -> Result<Estimate> {
+    fn refine(&self, problem: &Problem, first: Estimate, run: &Run) -> Result<Estimate> {
         let (dimensions, samples, device) = (problem.dimensions(), problem.samples(), problem.device());
         let residual = problem.residual(first.signal.clone());
         let misfit = sample_energy(residual.clone());
@@ -188,6 +195,7 @@ impl Auto {
         let (mut noise_var, mut settled) =
             (or_zero(first.noise_var.clone(), 1), or_zero(first.settled.clone(), 1));
         let reconsider = |t: usize| {
+            run.watcher.check()?;
             let opinion = Opinion {
                 signal: signal.sample(t),
                 probability: &probability[t * rows..][..rows],
@@ -224,7 +232,7 @@ impl Algorithm for Auto {
         run: &Run,
         visit: &mut dyn FnMut(Estimate),
     ) -> Result<Vec<u32>> {
-        if problem.system.matrices_per_sample > 1 {
+        if problem.system.matrices_per_sample > 1 || !problem.system.is_explicit() {
             return self.vamp.run(problem, schedule, run, visit);
         }
         let coherence = self.coherence.get_or_init(|| problem.system.matrix.as_deref().map(coherence));
@@ -236,16 +244,12 @@ impl Algorithm for Auto {
         } else {
             self.vamp.run(problem, schedule, run, &mut pass_on)?
         };
-        latest.map(|first| self.refine(problem, first)).transpose()?.into_iter().for_each(visit);
+        latest.map(|first| self.refine(problem, first, run)).transpose()?.into_iter().for_each(visit);
         Ok(iterations)
     }
 
     fn declared(&self) -> Vec<Parameter> {
         self.vamp.declared()
-    }
-
-    fn learned(&self) -> Vec<NamedMatrix> {
-        Vec::new()
     }
 
     fn derived(&self) -> Vec<NamedMatrix> {

@@ -7,6 +7,7 @@ use burn::tensor::Tensor;
 
 use crate::Result;
 use crate::kernel::unrolled::has_settled;
+use crate::observer::Watcher;
 use crate::parameter::{Layer, Parameter, Schedule};
 use crate::problem::{Estimate, Problem};
 use crate::tensor::{Matrix, host, sample_energy};
@@ -58,12 +59,6 @@ pub trait Iteration: Send + Sync + 'static {
     /// The estimate that a state stands for.
     fn estimate(&self, state: &Self::State) -> Estimate;
 
-    /// The initial values of the matrices that each layer learns.
-    #[doc(hidden)]
-    fn learned_matrices(&self) -> Vec<NamedMatrix> {
-        Vec::new()
-    }
-
     /// Fixed matrices obtained through `Matrix::derived`, which models store and export.
     #[doc(hidden)]
     fn derived_matrices(&self) -> Vec<NamedMatrix> {
@@ -92,6 +87,7 @@ pub struct Run {
     pub(crate) depths: Vec<usize>,
     /// A sample is finished once a step changes its estimate by less than this, relatively.
     pub(crate) tolerance: Option<f32>,
+    pub(crate) watcher: Watcher,
 }
 
 /// The result of a fused run.
@@ -112,7 +108,6 @@ pub(crate) trait Algorithm: Send + Sync {
         visit: &mut dyn FnMut(Estimate),
     ) -> Result<Vec<u32>>;
     fn declared(&self) -> Vec<Parameter>;
-    fn learned(&self) -> Vec<NamedMatrix>;
     fn derived(&self) -> Vec<NamedMatrix>;
     fn prediction(&self, problem: &Problem, schedule: &Schedule) -> Option<Vec<f64>>;
     fn as_any(&self) -> &dyn Any;
@@ -126,7 +121,11 @@ impl<I: Iteration> Algorithm for I {
         run: &Run,
         visit: &mut dyn FnMut(Estimate),
     ) -> Result<Vec<u32>> {
-        if let Some(fused) = self.fused(problem, schedule, run) {
+        run.watcher.check()?;
+        let is_constant = !problem.operator().is_tracked();
+        if let Some(fused) = is_constant.then(|| self.fused(problem, schedule, run)).flatten() {
+            // A fused op that is cancelled leaves samples unsolved.
+            run.watcher.check()?;
             fused.estimates.into_iter().for_each(visit);
             return Ok(fused.iterations);
         }
@@ -134,6 +133,7 @@ impl<I: Iteration> Algorithm for I {
         let mut stopping = run.tolerance.map(|tolerance| Stopping::new(tolerance, problem.samples()));
         for index in 0..schedule.layers() {
             if stopping.as_ref().is_none_or(|stopping| stopping.running.contains(&true)) {
+                run.watcher.check()?;
                 state = self.step(problem, state, &schedule.layer(index));
                 if let Some(stopping) = &mut stopping {
                     stopping.observe(self.estimate(&state));
@@ -149,10 +149,6 @@ impl<I: Iteration> Algorithm for I {
 
     fn declared(&self) -> Vec<Parameter> {
         self.parameters()
-    }
-
-    fn learned(&self) -> Vec<NamedMatrix> {
-        self.learned_matrices()
     }
 
     fn derived(&self) -> Vec<NamedMatrix> {

@@ -3,6 +3,7 @@
 mod admm;
 pub(crate) mod amp;
 mod auto;
+mod basis;
 mod constraints;
 mod evidence;
 mod host;
@@ -18,6 +19,7 @@ mod solver;
 pub(crate) mod subspace;
 mod vamp;
 
+pub use amp::Amp;
 pub(crate) use constraints::Constraints;
 pub(crate) use host::levels::Levels;
 pub use iteration::Iteration;
@@ -28,3 +30,4 @@ pub(crate) use registry::{Convergence, DEFAULT_SOLVER, Fit, Registry};
 pub use setup::Setup;
 pub(crate) use setup::{History, Open, unsuitable};
 pub(crate) use solver::{Entry, Solver};
+pub use vamp::Vamp;

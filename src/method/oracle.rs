@@ -12,7 +12,7 @@ pub(crate) trait Oracle: Send + Sync {
 
 pub(super) fn methods() -> Vec<Method> {
     let method = |name, label, summary, mmse| {
-        Method::oracle(name, summary, move |setup| setup.require_explicit().map(|()| KnownSupport { mmse }))
+        Method::oracle(name, summary, move |setup| setup.require_spectrum().map(|()| KnownSupport { mmse }))
             .with_default("label", label)
     };
     vec![

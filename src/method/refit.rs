@@ -1,11 +1,12 @@
 //! Linear estimates of X on a given support.
 
-use num_complex::Complex64;
+use burn::tensor::Tensor;
 
+use super::host::blocks::Block;
 use crate::Result;
+use crate::operator::krylov;
 use crate::problem::{Problem, Solution};
-use crate::tensor::Signals;
-use crate::tensor::linalg::{self, Mat};
+use crate::tensor::{Signals, host, sample_energy, tensor};
 
 /// The rows whose flag is set.
 pub(crate) fn support(active: &[bool]) -> Vec<usize> {
@@ -23,33 +24,26 @@ pub(crate) fn ridge(
     ridges: &[f64],
     out: &mut Signals,
 ) -> Result<f64> {
-    let dimensions = problem.dimensions();
-    let per_matrix = if problem.system.matrices_per_sample > 1 { 1 } else { dimensions.columns };
     out.sample_mut(t).fill(0.0);
     if support.is_empty() {
         return Ok(y.energy(t));
     }
-    let mut residual = 0.0;
-    for first in (0..dimensions.columns).step_by(per_matrix) {
-        let matrix = problem.operator.explicit(t, first)?;
-        let columns = Mat::from_fn(matrix.rows(), support.len(), |i, j| matrix.get(i, support[j]));
-        let adjoint = linalg::adjoint(&columns);
-        let mut gram = linalg::product(&adjoint, &columns);
-        ridges.iter().enumerate().for_each(|(at, ridge)| gram[(at, at)] += Complex64::from(ridge));
-        let measured = Mat::from_fn(matrix.rows(), per_matrix, |i, j| y.get(t, i, first + j));
-        let rows = linalg::solve_positive(gram, &linalg::product(&adjoint, &measured))?;
-        let fitted = linalg::product(&columns, &rows);
-        for column in 0..per_matrix {
-            support
-                .iter()
-                .enumerate()
-                .for_each(|(at, &row)| out.set(t, row, first + column, rows[(at, column)]));
-            residual += (0..matrix.rows())
-                .map(|i| (measured[(i, column)] - fitted[(i, column)]).norm_sqr())
-                .sum::<f64>();
-        }
+    if problem.system.is_explicit() {
+        let blocks = Block::split(problem, y, t, 0..problem.dimensions().columns)?;
+        return blocks.iter().map(|block| block.fit(support, ridges, t, out)).sum();
     }
-    Ok(residual)
+    let (dimensions, s, device) = (problem.dimensions(), problem.operator(), problem.device());
+    let on_support = |value: &dyn Fn(usize) -> f64| {
+        let mut values = vec![0.0; dimensions.devices];
+        support.iter().enumerate().for_each(|(at, &row)| values[row] = value(at) as f32);
+        tensor(values, [1, 1, 1, dimensions.devices], &device)
+    };
+    let (mask, ridges) = (on_support(&|_| 1.0), on_support(&|at| ridges.get(at).copied().unwrap_or(0.0)));
+    let measured = tensor(y.sample(t).to_vec(), dimensions.measurements(1), &device);
+    let gram = |x: Tensor<4>| s.adjoint(s.apply(x.clone())) * mask.clone() + x * ridges.clone();
+    let signal = krylov::conjugate_gradients(gram, s.adjoint(measured.clone()) * mask.clone());
+    out.sample_mut(t).copy_from_slice(&host(signal.clone()));
+    Ok(host(sample_energy(measured - s.apply(signal)))[0].into())
 }
 
 /// Replaces the estimate by the linear MMSE estimate on the detected support. The rows' power comes

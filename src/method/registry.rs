@@ -188,6 +188,26 @@ impl Method {
         self.name == name || self.aliases.contains(&name)
     }
 
+    /// What configs call it.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// What it is, in one line.
+    pub fn summary(&self) -> &str {
+        &self.summary
+    }
+
+    /// `network`, `solver`, `solver, trainable` or `oracle`.
+    pub fn kind(&self) -> &'static str {
+        match self.fit {
+            _ if self.is_oracle => "oracle",
+            Fit::Train => "network",
+            _ if self.is_trainable() => "solver, trainable",
+            _ => "solver",
+        }
+    }
+
     pub(crate) fn is_trainable(&self) -> bool {
         self.unrolled.is_some()
     }

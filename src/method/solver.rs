@@ -1,5 +1,7 @@
 //! A method made ready for one system: its iteration, its options and its parameters.
 
+use std::borrow::Cow;
+use std::cell::Cell;
 use std::sync::Arc;
 
 use burn::tensor::Tensor;
@@ -9,7 +11,8 @@ use super::iteration::Algorithm;
 use super::registry::Body;
 use super::{Fit, History, Method, NamedMatrix, Open, Registry, Run, Setup, refit};
 use crate::error::ensure;
-use crate::parameter::{Network, Parameter, Schedule};
+use crate::observer::Watcher;
+use crate::parameter::{Learned, Network, Parameter, Schedule};
 use crate::problem::{Batch, Estimate, Problem, Solution, System};
 use crate::tensor::Runtime;
 use crate::{Error, Result, settings};
@@ -26,9 +29,15 @@ pub(crate) struct Entry {
     pub name: String,
     /// The keys of `[method.NAME]`.
     pub table: Value,
+    /// The seed of its config.
+    pub seed: u64,
 }
 
 impl Entry {
+    pub fn new(name: &str, table: Value) -> Self {
+        Self { name: name.to_owned(), table, seed: 1 }
+    }
+
     /// The name of the registered method.
     pub fn base(&self) -> &str {
         self.table["base"].as_str().unwrap_or(&self.name)
@@ -57,6 +66,11 @@ pub(crate) struct Solver {
     pub open: Vec<Open>,
     /// The keys that are newer than the fit that it was rebuilt for, with the values that they had then.
     pub implied: Map<String, Value>,
+    /// What its layers learn beside their scalars.
+    pub learned: Arc<Learned>,
+    /// The system with its operator filled in, for a method that needs the matrix.
+    filled: Option<Arc<System>>,
+    watcher: Watcher,
     body: Body,
     origin: Arc<(Entry, Method)>,
 }
@@ -98,18 +112,28 @@ impl Solver {
             if !method.is_called(&entry.name) && entry.table.get("label").is_none() {
                 given.insert("label".into(), json!(entry.name));
             }
-            let setup = Setup {
-                system,
-                runtime,
-                fit,
-                layers: 0,
-                given,
-                resolved: Map::new(),
-                history,
-                open: Vec::new(),
-                implied: Map::new(),
+            let lacks_matrix = Cell::new(false);
+            let configure = |system: &System| {
+                let setup = Setup {
+                    system,
+                    runtime,
+                    fit,
+                    layers: 0,
+                    given: given.clone(),
+                    resolved: Map::new(),
+                    history,
+                    open: Vec::new(),
+                    implied: Map::new(),
+                    learned: Learned::default(),
+                    seed: entry.seed,
+                    lacks_matrix: &lacks_matrix,
+                };
+                Self::configure(entry, method, setup)
             };
-            Self::configure(entry, method, setup)
+            configure(system).or_else(|error| match lacks_matrix.get().then(|| system.filled()).flatten() {
+                Some(filled) => Ok(Self { filled: Some(Arc::new(filled.clone())), ..configure(&filled)? }),
+                None => Err(error),
+            })
         };
         build().map_err(|error| error.context(format!("method {}", entry.name)))
     }
@@ -127,7 +151,7 @@ impl Solver {
         let (train, search) = (setup.option("train", json!({}))?, setup.option("search", json!({}))?);
         let refit = setup.option("refit", false)?;
         if refit {
-            setup.require_explicit()?;
+            setup.require_spectrum()?;
         }
         let tolerance: Option<f64> = setup.option("tolerance", None)?;
         ensure!(
@@ -137,9 +161,9 @@ impl Solver {
         let detection_threshold: Option<f64> = setup.option("detection_threshold", None)?;
 
         let body = (method.construct)(&mut setup)?;
-        let (mut parameters, learned) = match &body {
-            Body::Iteration(algorithm) => (algorithm.declared(), algorithm.learned()),
-            Body::Oracle(_) => Default::default(),
+        let mut parameters = match &body {
+            Body::Iteration(algorithm) => algorithm.declared(),
+            Body::Oracle(_) => Vec::new(),
         };
         for parameter in &mut parameters {
             if let Some(value) = setup.option::<Option<f64>>(parameter.name, None)? {
@@ -159,8 +183,15 @@ impl Solver {
         if let Some(key) = setup.given.keys().find(|key| !setup.resolved.contains_key(*key)) {
             return Err(Error::unknown("key", key, setup.resolved.keys().map(String::as_str)));
         }
-        let floats: usize = learned.iter().map(|(_, m)| 2 * m.rows() * m.columns()).sum();
-        crate::io::check_memory(64.0 * floats as f64 * layers as f64, "learning a matrix in every layer")?;
+        let learned = Arc::new(setup.learned);
+        crate::io::check_memory(
+            64.0 * learned.floats(layers),
+            "learning a matrix or a module in every layer",
+        )?;
+        let names: Vec<&str> = parameters.iter().map(|p| p.name).chain(learned.names()).collect();
+        if let Some(at) = (0..names.len()).find(|&at| names[..at].contains(&names[at])) {
+            return Err(Error::input(format!("it declares two things called `{}`; rename one", names[at])));
+        }
 
         let mut options = setup.resolved;
         options
@@ -170,10 +201,9 @@ impl Solver {
             options.shift_remove("detection_threshold");
         }
         let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
-        let matrices: Vec<_> = learned.iter().map(|(_, matrix)| &**matrix).collect();
         Ok(Self {
             name: entry.name.clone(),
-            network: Network::uniform(&raw, &matrices, layers, setup.runtime.device()),
+            network: Network::uniform(&raw, &learned, layers, setup.runtime.device()),
             detection_threshold: detection_threshold.map(|value| value as f32),
             tolerance: tolerance.map(|value| value as f32),
             label,
@@ -185,6 +215,9 @@ impl Solver {
             refit,
             open: setup.open,
             implied: setup.implied,
+            learned,
+            filled: None,
+            watcher: setup.runtime.watcher.clone(),
             body,
             origin: Arc::new((entry.clone(), method.clone())),
         })
@@ -192,7 +225,7 @@ impl Solver {
 
     /// The name of the registered method.
     pub fn base(&self) -> &str {
-        self.options["base"].as_str().unwrap_or_default()
+        &self.method().name
     }
 
     pub fn method(&self) -> &Method {
@@ -224,19 +257,13 @@ impl Solver {
         self.algorithm().ok()?.as_any().downcast_ref()
     }
 
-    pub fn learned_matrices(&self) -> Vec<NamedMatrix> {
-        self.algorithm().map(|algorithm| algorithm.learned()).unwrap_or_default()
-    }
-
     pub fn derived_matrices(&self) -> Vec<NamedMatrix> {
         self.algorithm().map(|algorithm| algorithm.derived()).unwrap_or_default()
     }
 
     /// A network of `layers` layers that all have the given raw scalars and the initial matrices.
     pub fn uniform_network(&self, raw: &[f64], layers: usize) -> Network {
-        let learned = self.learned_matrices();
-        let matrices: Vec<_> = learned.iter().map(|(_, matrix)| &**matrix).collect();
-        Network::uniform(raw, &matrices, layers, &self.network.table.val().device())
+        Network::uniform(raw, &self.learned, layers, &self.network.table.val().device())
     }
 
     /// Each parameter's value in each layer, in the units of a system with the given scale.
@@ -259,11 +286,26 @@ impl Solver {
 
     /// The output of `network`, differentiable in all but its first `frozen` layers.
     pub fn forward(&self, problem: &Problem, network: &Network, frozen: usize) -> Result<Tensor<4>> {
+        Ok(self.estimate(problem, network, frozen)?.signal)
+    }
+
+    /// [`forward`](Self::forward), with all that the method tells beside X.
+    pub fn estimate(&self, problem: &Problem, network: &Network, frozen: usize) -> Result<Estimate> {
         let schedule = Schedule::new(network, &self.parameters, frozen);
-        let run = Run { depths: vec![network.layers()], tolerance: None };
+        let run = Run { depths: vec![network.layers()], tolerance: None, watcher: self.watcher.clone() };
         let mut output = None;
-        self.algorithm()?.run(problem, &schedule, &run, &mut |estimate| output = Some(estimate.signal))?;
+        self.algorithm()?
+            .run(&self.seen(problem), &schedule, &run, &mut |estimate| output = Some(estimate))?;
         output.ok_or_else(|| Error::failure("a network has no layers"))
+    }
+
+    /// The problem as the method was built for it.
+    fn seen<'a>(&self, problem: &'a Problem) -> Cow<'a, Problem> {
+        let filled = self.filled.as_ref().filter(|_| !problem.system.is_explicit());
+        match filled.and_then(|system| Some((system.clone(), system.shared_operator()?))) {
+            Some((system, operator)) => Cow::Owned(Problem { system, operator, ..problem.clone() }),
+            None => Cow::Borrowed(problem),
+        }
     }
 
     pub fn solve(&self, problem: &Problem) -> Result<Solution> {
@@ -277,7 +319,8 @@ impl Solver {
         earlier: &[usize],
         visit: &mut dyn FnMut(&Solution),
     ) -> Result<Solution> {
-        let run = Run { depths: [earlier, &[self.layers()]].concat(), tolerance: self.tolerance };
+        let (problem, depths) = (&*self.seen(problem), [earlier, &[self.layers()]].concat());
+        let run = Run { depths, tolerance: self.tolerance, watcher: self.watcher.clone() };
         let mut latest = None;
         let iterations = self.algorithm()?.run(problem, &self.schedule(), &run, &mut |estimate| {
             latest.replace(self.decide(estimate, problem)).inspect(|solution| visit(solution));
@@ -298,7 +341,13 @@ impl Solver {
     pub fn solve_batch(&self, batch: &Batch) -> Result<Solution> {
         match &self.body {
             Body::Iteration(_) => self.solve(&batch.problem),
-            Body::Oracle(oracle) => Ok(self.decide(oracle.estimate(batch)?, &batch.problem)),
+            Body::Oracle(oracle) => {
+                let batch = match self.seen(&batch.problem) {
+                    Cow::Owned(problem) => Cow::Owned(Batch { problem, truth: batch.truth.clone() }),
+                    Cow::Borrowed(_) => Cow::Borrowed(batch),
+                };
+                Ok(self.decide(oracle.estimate(&batch)?, &batch.problem))
+            }
         }
     }
 

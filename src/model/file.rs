@@ -10,13 +10,14 @@ use serde_json::Value;
 use super::{Model, Record};
 use crate::error::ensure;
 use crate::io::{Array, Container};
-use crate::parameter::{Domain, Network};
-use crate::problem::{Alphabet, Covariances, Dimensions, System, Units};
+use crate::operator::{LinearOperator, stored};
+use crate::parameter::{Domain, Network, params};
+use crate::problem::{Alphabet, Covariances, Dimensions, Implicit, System, Units};
 use crate::tensor::{Matrix, host, tensor};
 use crate::{Error, Result, settings};
 
-/// Version 2 has the guard and the choices of its record. A file of version 1 lacks their keys, and
-/// so runs without them.
+/// Version 2 has the guard, the choices of its record, modules and operators. A file of version 1 lacks
+/// their keys, and so runs without them.
 const FORMAT_VERSION: u64 = 2;
 
 /// A checkpoint is a model whose training is not finished.
@@ -35,6 +36,8 @@ struct Header {
     settings: Value,
     dimensions: Dimensions,
     matrices_per_sample: usize,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    antenna_array: bool,
     knows_noise: bool,
     scale: f64,
     level: f64,
@@ -57,6 +60,11 @@ fn tensor_of<const D: usize>(array: &Array) -> Result<Tensor<D>> {
     Ok(tensor(real_values(array).map(|value| value as f32).collect(), dims, &Device::flex()))
 }
 
+/// The arrays `NAME.0`, `NAME.1` and so on.
+fn numbered<const D: usize>(container: &Container, name: &str) -> Result<Vec<Tensor<D>>> {
+    (0..).map_while(|index| container.get(&format!("{name}.{index}"))).map(tensor_of).collect()
+}
+
 impl Model {
     /// Writes the model as one safetensors file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
@@ -69,18 +77,45 @@ impl Model {
         let (model, kind) = Self::read(path)?;
         ensure!(
             kind == Kind::Model,
-            "{}: this is the checkpoint of an unfinished run; finish it with `proxfold train --resume`",
+            "{}: this is the checkpoint of an unfinished run; train again with option `resume` to finish it",
             path.display()
         );
         Ok(model)
     }
 
+    /// The bytes that [`Model::save`] writes.
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        self.encode(Kind::Model)?.to_bytes()
+    }
+
+    /// Reads what [`Model::to_bytes`] gave.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let (model, kind) = Self::open(&Container::from_bytes(bytes)?)?;
+        ensure!(kind == Kind::Model, "this is the checkpoint of an unfinished run, not a model");
+        Ok(model)
+    }
+
     pub(crate) fn write(&self, path: &Path, kind: Kind) -> Result<()> {
+        self.encode(kind)?.write(path)
+    }
+
+    fn encode(&self, kind: Kind) -> Result<Container> {
         let system = &self.system;
         let mut arrays = vec![("parameters".to_owned(), array_of(self.network.table.val())?)];
         let mut add = |name: &str, array: Array| arrays.push((name.to_owned(), array));
         for (index, matrix) in self.network.matrices.iter().enumerate() {
             add(&format!("learned.{index}"), array_of(matrix.val())?);
+        }
+        for (index, rows) in self.network.per_layer.iter().enumerate() {
+            add(&format!("per_layer.{index}"), array_of(rows.val())?);
+        }
+        for (index, values) in self.network.shared.iter().enumerate() {
+            add(&format!("shared.{index}"), array_of(values.val())?);
+        }
+        if let Some(operator) = &system.operator {
+            let described = stored::describe(&*operator.given);
+            let arrays = if described.is_empty() { operator.remains()?.into() } else { described };
+            arrays.into_iter().for_each(|(name, array)| add(name, array));
         }
         for (name, matrix) in &self.derived {
             add(&format!("derived.{name}"), matrix.to_array()?);
@@ -96,8 +131,13 @@ impl Model {
             add("alphabet", symbols);
             add("probabilities", probabilities);
         }
-        if !system.units.column_norms.is_empty() {
-            add("column_norms", Array::new([system.dimensions.devices], system.units.column_norms.clone())?);
+        match &system.units.column_norms[..] {
+            [] => {}
+            // An operator may have millions of columns, all of one norm.
+            [norm, rest @ ..] if system.operator.is_some() && rest.iter().all(|other| other == norm) => {
+                add("column_norm", Array::list(vec![*norm]));
+            }
+            norms => add("column_norms", Array::list(norms.to_vec())),
         }
         let header = Header {
             kind,
@@ -106,6 +146,7 @@ impl Model {
             settings: self.settings.clone(),
             dimensions: system.dimensions,
             matrices_per_sample: system.matrices_per_sample,
+            antenna_array: system.antenna_array,
             knows_noise: system.knows_noise,
             scale: system.units.scale,
             level: self.level,
@@ -113,21 +154,21 @@ impl Model {
             detection_threshold: self.detection_threshold,
             record: self.record.clone(),
         };
-        Container { metadata: settings::tree(&header), arrays }.write(path)
+        Ok(Container { metadata: settings::tree(&header), arrays })
     }
 
     pub(crate) fn read(path: &Path) -> Result<(Self, Kind)> {
-        let container = Container::read(path)?;
+        Self::open(&Container::read(path)?).map_err(|error| error.in_file(path))
+    }
+
+    fn open(container: &Container) -> Result<(Self, Kind)> {
         let version = container.metadata["format_version"].as_u64().unwrap_or(0);
         ensure!(
             version <= FORMAT_VERSION,
-            "{}: it has model format {version}, and this proxfold reads up to {FORMAT_VERSION}; upgrade proxfold",
-            path.display()
+            "it has model format {version}, and this proxfold reads up to {FORMAT_VERSION}; upgrade proxfold"
         );
-        Self::decode(&container).map_err(|error| {
-            Error::input(format!("not a usable model ({error}); make one with `proxfold train`"))
-                .in_file(path)
-        })
+        Self::decode(container)
+            .map_err(|error| Error::input(format!("not a usable model ({error}); train one")))
     }
 
     fn decode(container: &Container) -> Result<(Self, Kind)> {
@@ -148,8 +189,20 @@ impl Model {
         let table =
             tensor_of(container.get("parameters").ok_or_else(|| Error::input("it has no parameters"))?)?;
         ensure!(table.dims()[1] == header.parameters.len().max(1), "its parameters do not match their names");
-        let learned = (0..).map_while(|index| container.get(&format!("learned.{index}")));
-        let network = Network::from_parts(table, learned.map(tensor_of).collect::<Result<_>>()?);
+        let network = Network {
+            per_layer: params(numbered(container, "per_layer")?),
+            shared: params(numbered(container, "shared")?),
+            ..Network::from_parts(table, numbered(container, "learned")?)
+        };
+        let operator = match (stored::rebuild(&container.arrays)?, container.get("S_signature")) {
+            (Some(given), _) => Some(Implicit::new(given, container.get("alphabet").is_some())?),
+            (None, signature) => (signature.zip(container.get("S_spectrum")))
+                .map(|(signature, spectrum)| Implicit::absent([pilot_length, devices], signature, spectrum)),
+        };
+        ensure!(
+            operator.as_ref().is_none_or(|s| s.shape() == [pilot_length, devices]),
+            "its operator has the wrong shape"
+        );
         let mut derived = Vec::new();
         for (name, array) in &container.arrays {
             if let Some(name) = name.strip_prefix("derived.") {
@@ -163,10 +216,19 @@ impl Model {
         });
         let covariances =
             shaped("R", &[devices, columns, columns])?.map(|array| Covariances::from_array(array, |_| 1.0));
-        let column_norms = shaped("column_norms", &[devices])?.into_iter().flat_map(real_values).collect();
+        let column_norms = match shaped("column_norm", &[1])?.filter(|_| operator.is_some()) {
+            Some(norm) => {
+                crate::io::check_memory(8.0 * devices as f64, "the model")?;
+                vec![norm.get(0).re; devices]
+            }
+            None => shaped("column_norms", &[devices])?.into_iter().flat_map(real_values).collect(),
+        };
         let system = System {
             dimensions: header.dimensions,
             matrix: shaped("S", &[pilot_length, devices])?.map(matrix),
+            operator: operator.map(Arc::new),
+            // Version 1 does not say, and its only scenario without matrices is that of an array.
+            antenna_array: header.antenna_array || header.settings["scenario"]["kind"] == "subspace",
             matrices_per_sample: header.matrices_per_sample,
             knows_noise: header.knows_noise,
             covariances: covariances.transpose()?.map(Arc::new),
@@ -174,8 +236,19 @@ impl Model {
             units: Units { scale: header.scale, column_norms },
         };
         let Header { kind, settings, level, parameters, detection_threshold, record, .. } = header;
+        let method = settings::parse(&settings["method"]["base"], "settings.method.base")?;
         Ok((
-            Self { settings, system, level, parameters, network, derived, detection_threshold, record },
+            Self {
+                method,
+                settings,
+                system,
+                level,
+                parameters,
+                network,
+                derived,
+                detection_threshold,
+                record,
+            },
             kind,
         ))
     }

@@ -11,10 +11,11 @@ pub(crate) use file::Kind;
 pub(crate) use record::{Choice, Grid, GridPoint, Record, Validation};
 
 use crate::error::ensure;
+use crate::io::{Array, Bundle};
 use crate::method::{Entry, History, Registry, Solver};
 use crate::parameter::{Domain, Network};
 use crate::problem::System;
-use crate::scenario::Reference;
+use crate::scenario::{Dataset, ModelUnits};
 use crate::tensor::{Matrix, Runtime};
 use crate::{Error, Result};
 
@@ -27,6 +28,8 @@ use crate::{Error, Result};
 /// ```
 #[derive(Debug, Clone)]
 pub struct Model {
+    /// The name of the registered method.
+    pub(crate) method: String,
     /// The seed, scenario, method options and recipe. Equal settings give an equal model.
     pub(crate) settings: Value,
     pub(crate) system: System,
@@ -43,6 +46,7 @@ impl Model {
     pub(crate) fn new(solver: &Solver, system: &System, settings: Value, level: f64, record: Record) -> Self {
         let derived = solver.derived_matrices().into_iter();
         Self {
+            method: solver.base().to_owned(),
             settings,
             system: system.clone(),
             level,
@@ -56,7 +60,7 @@ impl Model {
 
     /// The name of the method.
     pub fn method(&self) -> &str {
-        self.settings["method"]["base"].as_str().unwrap_or_default()
+        &self.method
     }
 
     /// The number of layers or iterations.
@@ -69,16 +73,17 @@ impl Model {
         self.system.dimensions
     }
 
-    pub(crate) fn reference(&self, rescale: bool) -> Reference<'_> {
-        Reference { system: &self.system, level: self.level, rescale }
+    pub(crate) fn reference(&self, rescale: bool) -> ModelUnits<'_> {
+        ModelUnits { system: &self.system, level: self.level, rescale }
     }
 
-    /// Whether `system` has the matrix that the model was fitted to, or both have none.
-    pub(crate) fn shares_matrix_with(&self, system: &System) -> bool {
-        match (&self.system.matrix, &system.matrix) {
-            (Some(own), Some(other)) => own.is_close(other),
-            (own, other) => own.is_none() && other.is_none(),
-        }
+    /// Measurements for this model, whose S it holds: `[T, L, M]`, or `[L, M]` for one sample.
+    pub fn dataset(&self, measurements: Array) -> Result<Dataset> {
+        Ok(Dataset::of(
+            Bundle::given(None, measurements, Some(self.reference(false).known()))?,
+            None,
+            self.dimensions().devices,
+        ))
     }
 
     /// The model's method on `system`, with the keys of `changes` laid over its options.
@@ -89,7 +94,7 @@ impl Model {
         system: &System,
         runtime: &Runtime,
     ) -> Result<Solver> {
-        if let Some(matrix) = system.matrix.as_ref().filter(|_| self.shares_matrix_with(system)) {
+        if let Some(matrix) = system.matrix.as_ref().filter(|_| self.system.shares_sensing_with(system)) {
             self.derived.iter().for_each(|(name, stored)| matrix.remember(name, stored.clone()));
         }
         let settled = self.parameters.iter().find(|(name, _)| changes.get(name).is_some());
@@ -98,7 +103,7 @@ impl Model {
                 "`{name}` is a parameter that the model has settled; train again to change it"
             )));
         }
-        let mut entry = Entry { name: self.method().to_owned(), table: self.settings["method"].clone() };
+        let mut entry = Entry::new(self.method(), self.settings["method"].clone());
         crate::settings::merge(&mut entry.table, changes);
         let mut solver =
             Solver::build(&entry, registry.get(entry.base())?, system, runtime, &self.history())?;
@@ -122,7 +127,7 @@ impl Model {
             solver.layers()
         );
         ensure!(
-            self.network.matrices.is_empty() || self.shares_matrix_with(system),
+            self.network.matrices.is_empty() || self.system.shares_sensing_with(system),
             "the learned matrices of {} belong to the matrix S that they were trained on; train on this one",
             self.method()
         );
@@ -136,11 +141,8 @@ impl Model {
     /// The network, once it is known to hold exactly what the solver reads.
     pub(crate) fn network_for(&self, solver: &Solver) -> Result<&Network> {
         let declared = solver.parameters.iter().map(|p| (p.name, p.domain));
-        let shape = |(_, m): &(_, Arc<Matrix>)| [1 + usize::from(m.is_complex()), m.rows(), m.columns()];
-        let shapes: Vec<_> = solver.learned_matrices().iter().map(shape).collect();
-        let stored = self.network.matrices.iter().map(|matrix| matrix.val().dims());
         let fits = self.parameters.iter().map(|(name, domain)| (name.as_str(), *domain)).eq(declared)
-            && stored.eq(shapes.iter().copied().cycle().take(shapes.len() * self.layers()));
+            && self.network.holds(&solver.learned);
         fits.then_some(&self.network).ok_or_else(|| {
             Error::input(format!("the model's parameters are not those of {}; train it again", solver.base()))
         })

@@ -5,11 +5,14 @@
 //! trained rows an unrolled network.
 
 mod declaration;
+mod learned;
 mod network;
 mod schedule;
 
 pub(crate) use declaration::Domain;
 pub use declaration::Parameter;
-pub(crate) use network::Network;
+pub(crate) use learned::{Block, Learned, LearnedBlock, initialised};
+pub use learned::{LearnedMatrix, LearnedModule, Sharing};
+pub(crate) use network::{Network, params};
 pub use schedule::Layer;
 pub(crate) use schedule::Schedule;

@@ -1,9 +1,9 @@
 //! The Burn module that holds a method's parameters, one set per layer.
 
-use burn::module::{Module, Param};
+use burn::module::{Module, ModuleMapper, Param, ParamId};
 use burn::tensor::{Device, Tensor};
 
-use super::{Domain, Parameter};
+use super::{Block, Domain, Learned, Parameter};
 use crate::tensor::{Matrix, host, tensor};
 
 /// The parameters of every layer.
@@ -15,24 +15,87 @@ pub(crate) struct Network {
     pub table: Param<Tensor<2>>,
     /// Learned matrices as planes `[parts, rows, columns]`, layer after layer.
     pub matrices: Vec<Param<Tensor<3>>>,
+    /// The numbers of each module that differs by layer, `[layers, count]`, and of each that does not.
+    pub per_layer: Vec<Param<Tensor<2>>>,
+    pub shared: Vec<Param<Tensor<1>>>,
+}
+
+pub(crate) fn params<const D: usize>(tensors: impl IntoIterator<Item = Tensor<D>>) -> Vec<Param<Tensor<D>>> {
+    tensors.into_iter().map(|tensor| Param::initialized(ParamId::new(), tensor)).collect()
+}
+
+/// The ways in which all tensors of a network are copied.
+enum Duplicate<'a> {
+    Tracked,
+    Untracked,
+    On(&'a Device),
+    Trainable(&'a Device),
+}
+
+impl ModuleMapper for Duplicate<'_> {
+    fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+        let value = param.val().without_autodiff();
+        match *self {
+            Self::Tracked => Param::initialized(param.id, value.autodiff().require_grad()),
+            Self::Untracked => Param::initialized(param.id, value),
+            Self::On(device) if value.device() == *device => Param::initialized(ParamId::new(), value),
+            Self::On(device) => {
+                Param::initialized(ParamId::new(), Tensor::from_data(value.into_data(), device))
+            }
+            Self::Trainable(device) => Param::from_data(value.into_data(), device),
+        }
+    }
 }
 
 impl Network {
     pub fn from_parts(table: Tensor<2>, matrices: Vec<Tensor<3>>) -> Self {
-        let id = burn::module::ParamId::new;
-        Self {
-            table: Param::initialized(id(), table),
-            matrices: matrices.into_iter().map(|m| Param::initialized(id(), m)).collect(),
-        }
+        let table = Param::initialized(ParamId::new(), table);
+        Self { table, matrices: params(matrices), per_layer: Vec::new(), shared: Vec::new() }
     }
 
-    /// `layers` equal layers with the given raw scalars and matrices.
-    pub fn uniform(raw: &[f64], matrices: &[&Matrix], layers: usize, device: &Device) -> Self {
+    /// `layers` equal layers with the given raw scalars, and the initial values of all else.
+    pub fn uniform(raw: &[f64], learned: &Learned, layers: usize, device: &Device) -> Self {
         let width = raw.len().max(1);
         let row = (0..width).map(|i| raw.get(i).map_or(0.0, |&v| v as f32));
         let table = tensor(row.cycle().take(layers * width).collect(), [layers, width], device);
-        let planes: Vec<_> = matrices.iter().map(|m| planes(m, device)).collect();
-        Self::from_parts(table, planes.iter().cycle().take(layers * planes.len()).cloned().collect())
+        let planes: Vec<_> = learned.matrices.iter().map(|(_, m)| planes(m, device)).collect();
+        let rows =
+            |block: &Block| tensor(block.initial.repeat(layers), [layers, block.initial.len()], device);
+        let once = |block: &Block| tensor(block.initial.clone(), [block.initial.len()], device);
+        Self {
+            per_layer: params(learned.per_layer.iter().map(rows)),
+            shared: params(learned.shared.iter().map(once)),
+            ..Self::from_parts(table, planes.iter().cycle().take(layers * planes.len()).cloned().collect())
+        }
+    }
+
+    /// The network with other scalars.
+    pub fn with_table(&self, table: Tensor<2>) -> Self {
+        Self { table: Param::initialized(ParamId::new(), table), ..self.clone() }
+    }
+
+    pub fn is_finite(&self) -> bool {
+        fn finite<const D: usize>(tensors: &[Param<Tensor<D>>]) -> bool {
+            tensors.iter().all(|tensor| host(tensor.val()).iter().all(|value| value.is_finite()))
+        }
+        finite(std::slice::from_ref(&self.table))
+            && finite(&self.matrices)
+            && finite(&self.per_layer)
+            && finite(&self.shared)
+    }
+
+    /// Whether it holds exactly what a method has declared.
+    pub fn holds(&self, learned: &Learned) -> bool {
+        let (layers, count) = (self.layers(), |block: &Block| block.initial.len());
+        let planes =
+            learned.matrices.iter().map(|(_, m)| [1 + usize::from(m.is_complex()), m.rows(), m.columns()]);
+        self.matrices.iter().map(|m| m.val().dims()).eq(planes.cycle().take(learned.matrices.len() * layers))
+            && self
+                .per_layer
+                .iter()
+                .map(|m| m.val().dims())
+                .eq(learned.per_layer.iter().map(|b| [layers, count(b)]))
+            && self.shared.iter().map(|m| m.val().dims()[0]).eq(learned.shared.iter().map(count))
     }
 
     pub fn layers(&self) -> usize {
@@ -78,7 +141,18 @@ impl Network {
         for at in matrices.len()..layers * each {
             matrices.push(matrices[at - each].clone());
         }
-        Self::from_parts(tensor(values, [layers, width], &device), matrices)
+        let lengthened = |rows: &Param<Tensor<2>>| {
+            let (mut values, [_, count]) = (host(rows.val()), rows.val().dims());
+            while values.len() < layers * count {
+                values.extend_from_within(values.len() - count..);
+            }
+            tensor(values, [layers, count], &device)
+        };
+        Self {
+            per_layer: params(self.per_layer.iter().map(lengthened)),
+            shared: self.shared.clone(),
+            ..Self::from_parts(tensor(values, [layers, width], &device), matrices)
+        }
     }
 
     /// Lowers each scalar that has passed its parameter's ceiling.
@@ -99,28 +173,22 @@ impl Network {
 
     /// A copy under the same parameter ids whose tensors are fresh leaves of an autodiff graph.
     pub fn tracked(&self) -> Self {
-        fn leaf<const D: usize>(param: &Param<Tensor<D>>) -> Param<Tensor<D>> {
-            Param::initialized(param.id, param.val().without_autodiff().autodiff().require_grad())
-        }
-        Self { table: leaf(&self.table), matrices: self.matrices.iter().map(leaf).collect() }
+        self.clone().map(&mut Duplicate::Tracked)
     }
 
     /// A copy under the same parameter ids that records no graph.
     pub fn untracked(&self) -> Self {
-        fn plain<const D: usize>(param: &Param<Tensor<D>>) -> Param<Tensor<D>> {
-            Param::initialized(param.id, param.val().without_autodiff())
-        }
-        Self { table: plain(&self.table), matrices: self.matrices.iter().map(plain).collect() }
+        self.clone().map(&mut Duplicate::Untracked)
     }
 
     /// A copy on `device` that records no graph.
     pub fn constant(&self, device: &Device) -> Self {
-        fn plain<const D: usize>(param: &Param<Tensor<D>>, device: &Device) -> Tensor<D> {
-            let value = param.val().without_autodiff();
-            if value.device() == *device { value } else { Tensor::from_data(value.into_data(), device) }
-        }
-        let matrices = self.matrices.iter().map(|m| plain(m, device)).collect();
-        Self::from_parts(plain(&self.table, device), matrices)
+        self.clone().map(&mut Duplicate::On(device))
+    }
+
+    /// A copy on `device` whose parameters are trainable, as those of a new Burn module are.
+    pub fn trainable(&self, device: &Device) -> Self {
+        self.clone().map(&mut Duplicate::Trainable(device))
     }
 }
 

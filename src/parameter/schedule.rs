@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use burn::module::{Module, Param};
 use burn::tensor::Tensor;
 
-use super::{Network, Parameter};
+use super::{LearnedBlock, LearnedMatrix, LearnedModule, Network, Parameter, Sharing};
 use crate::tensor::{host, real_form};
 
 /// The values of every parameter in every layer, mapped into their domains.
@@ -14,6 +15,8 @@ pub struct Schedule {
     columns: Vec<(&'static str, Tensor<4>)>,
     /// Real forms of the learned matrices, layer after layer.
     matrices: Vec<Tensor<2>>,
+    per_layer: Vec<Tensor<2>>,
+    shared: Vec<Tensor<1>>,
     layers: usize,
     frozen: usize,
 }
@@ -35,7 +38,14 @@ impl Schedule {
         let matrices = network.matrices.iter().enumerate().map(|(at, planes)| {
             real_form::of_planes(if at < first_live { constant(planes.val()) } else { planes.val() })
         });
-        Self { columns: columns.collect(), matrices: matrices.collect(), layers, frozen }
+        Self {
+            columns: columns.collect(),
+            matrices: matrices.collect(),
+            per_layer: network.per_layer.iter().map(Param::val).collect(),
+            shared: network.shared.iter().map(Param::val).collect(),
+            layers,
+            frozen,
+        }
     }
 
     pub(crate) fn layers(&self) -> usize {
@@ -108,9 +118,22 @@ impl Layer<'_> {
         Self { replaced: Some((parameter.name, value)), ..self.clone() }
     }
 
-    /// Multiplies each sample by this layer's learned matrix number `slot`.
-    pub(crate) fn multiply(&self, slot: usize, signal: Tensor<4>) -> Tensor<4> {
+    /// Multiplies each sample by this layer's value of a learned matrix: `[T, M, P, columns]` to `[T, M, P, rows]`.
+    pub fn multiply(&self, matrix: LearnedMatrix, signal: Tensor<4>) -> Tensor<4> {
         let each = self.schedule.matrices.len() / self.schedule.layers;
-        real_form::multiply(self.schedule.matrices[self.index() * each + slot].clone(), signal)
+        real_form::apply(self.schedule.matrices[self.index() * each + matrix.0].clone(), signal)
+    }
+
+    /// A learned module with this layer's values, which carry the gradient in training.
+    pub fn module<M: Module>(&self, module: &LearnedModule<M>) -> M {
+        module.filled(self.block(module.block))
+    }
+
+    pub(crate) fn block(&self, LearnedBlock { slot, sharing }: LearnedBlock) -> Tensor<1> {
+        if sharing == Sharing::AllLayers {
+            return self.schedule.shared[slot].clone();
+        }
+        let row = self.schedule.per_layer[slot].clone().narrow(0, self.index(), 1).squeeze_dim(0);
+        if self.index() < self.schedule.frozen { constant(row) } else { row }
     }
 }

@@ -43,6 +43,10 @@ impl Penalty for GroupLasso {
         let factor: Tensor<4> = 1.0 - threshold / self.0.norm(v.clone());
         v * factor.clamp_min(0.0)
     }
+
+    fn shrinkage(&self) -> Option<(Grouping, bool)> {
+        Some((self.0, false))
+    }
 }
 
 /// κ = 2θη, where η is the MCP's curvature. The map is well defined for κ < 1.
@@ -69,5 +73,9 @@ impl Penalty for GroupMcp {
 
     fn parameters(&self) -> Vec<Parameter> {
         vec![CONCAVITY]
+    }
+
+    fn shrinkage(&self) -> Option<(Grouping, bool)> {
+        Some((self.0, true))
     }
 }

@@ -12,7 +12,9 @@ const PROBES: usize = 128;
 /// The largest correlation of two columns. Of a wide matrix, only some spread evenly over it are
 /// compared with the rest, which finds any likeness that comes from its structure.
 pub(crate) fn coherence(matrix: &Matrix) -> f64 {
-    if matrix.is_complex() { largest::<Complex64>(matrix) } else { largest::<f64>(matrix) }
+    struct Coherence(f64);
+    let find = if matrix.is_complex() { largest::<Complex64> } else { largest::<f64> };
+    matrix.kept(|| Coherence(find(matrix))).0
 }
 
 fn largest<T: Scalar>(matrix: &Matrix) -> f64 {

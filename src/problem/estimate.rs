@@ -55,6 +55,21 @@ impl Estimate {
         Self { noise_var: Some(noise_var), ..self }
     }
 
+    /// X̂, `[T, M, P, N]`.
+    pub fn signal(&self) -> Tensor<4> {
+        self.signal.clone()
+    }
+
+    /// The probability that each device is active, `[T, 1, 1, N]`, from a method that knows.
+    pub fn probability(&self) -> Option<Tensor<4>> {
+        self.score.clone().filter(|_| self.is_probability)
+    }
+
+    /// The noise variance that the method found or assumed, `[T, 1, 1, 1]`.
+    pub fn noise_var(&self) -> Option<Tensor<4>> {
+        self.noise_var.clone()
+    }
+
     /// Spares the product that finding ‖Y − S X̂‖² would take.
     pub(crate) fn with_misfit(self, misfit: Tensor<4>) -> Self {
         Self { misfit: Some(misfit), ..self }

@@ -3,7 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::divergence::LOST;
+pub(crate) use super::tally::{Measured, Tally, decibels};
 use super::{Batch, Solution};
+use crate::Array;
+use crate::tensor::Signals;
 
 /// One sample's contribution to a metric: numerator and denominator. A mean has denominator 1.
 pub(crate) type Ratio = (f64, f64);
@@ -11,7 +14,7 @@ pub(crate) type Ratio = (f64, f64);
 /// How a metric is shown.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Unit {
+pub enum Unit {
     /// A power ratio in dB.
     Decibel,
     /// Counted errors over counted chances, on a log axis. Lower is better.
@@ -20,27 +23,145 @@ pub(crate) enum Unit {
     Share,
 }
 
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Metric {
-    /// Its name in configs, CSV and JSON.
-    pub key: &'static str,
+/// A figure of merit: the sum of a numerator over all samples, over the sum of a denominator. Tables,
+/// figures and intervals follow from that.
+///
+/// ```
+/// use proxfold::{Metric, Scored, Unit};
+///
+/// /// The share of samples in which every device is decided rightly.
+/// struct ExactSupport;
+///
+/// impl Metric for ExactSupport {
+///     fn key(&self) -> &str {
+///         "exact_support"
+///     }
+///     fn unit(&self) -> Unit {
+///         Unit::Share
+///     }
+///     fn score(&self, sample: &Scored) -> (f64, f64) {
+///         (f64::from(sample.detected() == sample.active()), 1.0)
+///     }
+/// }
+///
+/// let workbench = proxfold::Workbench::new().with_metric(ExactSupport);
+/// ```
+pub trait Metric: Send + Sync {
+    /// Its name in configs, CSV, JSON and the names of files.
+    fn key(&self) -> &str;
+
     /// Its name on axes and in tables, without the unit.
-    pub label: &'static str,
-    pub unit: Unit,
-    /// Scores one sample of a batch.
-    pub score: fn(&Batch, &Solution, usize) -> Ratio,
+    fn label(&self) -> &str {
+        self.key()
+    }
+
+    /// How it is shown.
+    fn unit(&self) -> Unit;
+
+    /// One sample's numerator and denominator. A mean has the denominator 1.
+    fn score(&self, sample: &Scored) -> (f64, f64);
+
+    /// Whether it rests on which devices are detected, so that fitting should calibrate that threshold.
+    fn needs_decisions(&self) -> bool {
+        false
+    }
 }
 
-impl Metric {
-    pub fn tally(&self, batch: &Batch, solution: &Solution) -> Tally {
+/// One test sample with its estimate, in the user's units.
+#[derive(Debug, Clone, Copy)]
+pub struct Scored<'a> {
+    batch: &'a Batch,
+    solution: &'a Solution,
+    t: usize,
+}
+
+impl Scored<'_> {
+    fn rows(&self, signal: &Signals) -> Array {
+        signal.sample_array(self.t, |row| self.batch.problem.system.units.row_gain(row))
+    }
+
+    /// X, `[N, M]`.
+    pub fn truth(&self) -> Array {
+        self.rows(&self.batch.truth.signal)
+    }
+
+    /// X̂, `[N, M]`. It is zero if the method diverged.
+    pub fn estimate(&self) -> Array {
+        self.rows(&self.solution.signal)
+    }
+
+    /// Y, `[L, M]`.
+    pub fn measurements(&self) -> Array {
+        let problem = &self.batch.problem;
+        Signals::from_tensor(problem.measurements().narrow(0, self.t, 1))
+            .sample_array(0, |_| problem.system.units.scale)
+    }
+
+    /// Which rows of X are not zero.
+    pub fn active(&self) -> Vec<bool> {
+        self.batch.truth.active(self.t)
+    }
+
+    /// Which rows the method declares active.
+    pub fn detected(&self) -> &[bool] {
+        self.solution.active(self.t)
+    }
+
+    /// Whether the method diverged on the sample.
+    pub fn diverged(&self) -> bool {
+        self.solution.diverged[self.t]
+    }
+}
+
+impl dyn Metric + '_ {
+    /// Scores sample `t` of a batch.
+    pub(crate) fn of(&self, batch: &Batch, solution: &Solution, t: usize) -> Ratio {
+        self.score(&Scored { batch, solution, t })
+    }
+
+    pub(crate) fn tally(&self, batch: &Batch, solution: &Solution) -> Tally {
         let mut tally = Tally::default();
-        (0..batch.problem.samples()).for_each(|t| tally.push((self.score)(batch, solution, t)));
+        (0..batch.problem.samples()).for_each(|t| tally.push(self.of(batch, solution, t)));
         tally
     }
 }
 
+pub(crate) struct Builtin {
+    pub key: &'static str,
+    pub label: &'static str,
+    pub unit: Unit,
+    pub score: fn(&Batch, &Solution, usize) -> Ratio,
+}
+
+/// A built-in metric that [needs decisions](Metric::needs_decisions).
+pub(crate) struct Decided(pub Builtin);
+
+macro_rules! metric_of {
+    ($kind:ty, $this:ident => $builtin:expr, $needs_decisions:literal) => {
+        impl Metric for $kind {
+            fn key(&$this) -> &str {
+                $builtin.key
+            }
+            fn label(&$this) -> &str {
+                $builtin.label
+            }
+            fn unit(&$this) -> Unit {
+                $builtin.unit
+            }
+            fn score(&$this, sample: &Scored) -> Ratio {
+                ($builtin.score)(sample.batch, sample.solution, sample.t)
+            }
+            fn needs_decisions(&self) -> bool {
+                $needs_decisions
+            }
+        }
+    };
+}
+metric_of!(Builtin, self => self, false);
+metric_of!(Decided, self => self.0, true);
+
 /// Σ‖X̂ − X‖² / Σ‖X‖², in the user's units.
-pub(crate) const NMSE: Metric = Metric {
+pub(crate) const NMSE: &dyn Metric = &Builtin {
     key: "nmse",
     label: "NMSE",
     unit: Unit::Decibel,
@@ -48,15 +169,15 @@ pub(crate) const NMSE: Metric = Metric {
 };
 
 /// The share of active devices that were not detected.
-pub(crate) const MISSED: Metric = Metric {
+pub(crate) const MISSED: &dyn Metric = &Decided(Builtin {
     key: "missed",
     label: "Missed detection",
     unit: Unit::ErrorRate,
     score: |batch, solution, t| wrong_decisions(batch, solution, t, true),
-};
+});
 
 /// The share of inactive devices that were declared active.
-pub(crate) const FALSE_ALARM: Metric = Metric {
+pub(crate) const FALSE_ALARM: &dyn Metric = &Builtin {
     key: "false_alarm",
     label: "False alarm",
     unit: Unit::ErrorRate,
@@ -92,124 +213,4 @@ fn wrong_decisions(batch: &Batch, solution: &Solution, t: usize, state: bool) ->
     pairs
         .filter(|&(truth, _)| truth == state)
         .fold((0.0, 0.0), |(wrong, all), (_, &decision)| (wrong + f64::from(decision != state), all + 1.0))
-}
-
-/// Running sums of a metric's numerators a and denominators b.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Tally {
-    samples: f64,
-    a: f64,
-    b: f64,
-    aa: f64,
-    ab: f64,
-    bb: f64,
-}
-
-/// A metric's value with its 95% interval, in its unit.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Measured {
-    pub value: f64,
-    pub low: f64,
-    pub high: f64,
-}
-
-/// The 97.5% point of the normal distribution.
-const Z: f64 = 1.959_963_984_540_054;
-
-/// A power ratio in dB, held above −300 so that an exact result stays a number.
-pub(crate) fn decibels(ratio: f64) -> f64 {
-    10.0 * if ratio < 1e-30 { 1e-30 } else { ratio }.log10()
-}
-
-impl Tally {
-    pub fn push(&mut self, (a, b): Ratio) {
-        self.add(&Self { samples: 1.0, a, b, aa: a * a, ab: a * b, bb: b * b });
-    }
-
-    pub fn add(&mut self, other: &Self) {
-        self.samples += other.samples;
-        self.a += other.a;
-        self.b += other.b;
-        self.aa += other.aa;
-        self.ab += other.ab;
-        self.bb += other.bb;
-    }
-
-    /// The sum of the numerators: for an error rate, the number of errors.
-    pub fn numerator(&self) -> f64 {
-        self.a
-    }
-
-    /// The ratio of sums, unless nothing was counted.
-    pub fn ratio(&self) -> Option<f64> {
-        (self.b > 0.0).then(|| self.a / self.b)
-    }
-
-    /// The ratio in dB, unless nothing was counted or it is not finite.
-    pub fn decibels(&self) -> Option<f64> {
-        self.ratio().map(decibels).filter(|value| value.is_finite())
-    }
-
-    /// The variance comes from the delta method over samples, so errors that cluster within a
-    /// sample widen the interval as they should. Error rates use Wilson's interval at the
-    /// equivalent number of independent trials, which stays meaningful when no error was seen.
-    pub fn measure(&self, unit: Unit) -> Option<Measured> {
-        let ratio = self.ratio()?;
-        let spread = (self.aa - 2.0 * ratio * self.ab + ratio * ratio * self.bb).max(0.0);
-        let variance = spread / (self.b * self.b) * self.samples / (self.samples - 1.0).max(1.0);
-        let margin = Z * variance.sqrt();
-        let (value, low, high) = match unit {
-            Unit::Decibel => {
-                let width = if ratio > 0.0 { 10.0 / std::f64::consts::LN_10 * margin / ratio } else { 0.0 };
-                (decibels(ratio), decibels(ratio) - width, decibels(ratio) + width)
-            }
-            Unit::Share if ratio > 0.0 && ratio < 1.0 => {
-                (ratio, (ratio - margin).max(0.0), (ratio + margin).min(1.0))
-            }
-            Unit::Share | Unit::ErrorRate => {
-                let bernoulli = (ratio * (1.0 - ratio)).max(0.0);
-                let trials = if variance > 0.0 && bernoulli > 0.0 {
-                    (bernoulli / variance).min(self.b)
-                } else {
-                    self.b
-                };
-                let prior = Z * Z / trials;
-                let centre = (ratio + prior / 2.0) / (1.0 + prior);
-                let half = Z * ((bernoulli + prior / 4.0) / trials).sqrt() / (1.0 + prior);
-                (ratio, (centre - half).max(0.0).min(ratio), (centre + half).min(1.0).max(ratio))
-            }
-        };
-        Some(Measured { value, low, high })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-
-    #[test]
-    fn intervals_cover_the_true_ratio_nineteen_times_in_twenty() {
-        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
-        let covered = (0..1000).filter(|_| {
-            let mut tally = Tally::default();
-            for _ in 0..300 {
-                let energy = 1.0 + 3.0 * rng.random::<f64>();
-                tally.push((0.2 * energy * rng.random::<f64>(), energy));
-            }
-            let measured = tally.measure(Unit::Decibel).unwrap();
-            (measured.low..measured.high).contains(&-10.0)
-        });
-        assert!((930..=970).contains(&covered.count()));
-    }
-
-    #[test]
-    fn no_errors_give_wilsons_upper_bound() {
-        let mut tally = Tally::default();
-        (0..10).for_each(|_| tally.push((0.0, 10.0)));
-        let measured = tally.measure(Unit::ErrorRate).unwrap();
-        assert_eq!((measured.value, measured.low), (0.0, 0.0));
-        assert!((measured.high - 0.036_993).abs() < 1e-5);
-    }
 }

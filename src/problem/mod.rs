@@ -11,6 +11,7 @@ mod estimate;
 pub(crate) mod metric;
 mod operator;
 mod system;
+mod tally;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -21,8 +22,8 @@ pub(crate) use coherence::coherence;
 pub(crate) use detection::DetectionCurve;
 pub use estimate::Estimate;
 pub(crate) use estimate::Solution;
-pub(crate) use operator::LinearMap;
 pub use operator::Operator;
+pub(crate) use operator::{Eigenbasis, Eigenvalues, Implicit};
 pub use system::Dimensions;
 pub(crate) use system::{Alphabet, Covariances, System, Units};
 
@@ -110,13 +111,15 @@ pub(crate) struct Truth {
     pub signal: Signals,
     /// The prior variance of each row's entries when it is active, `[T, N]`, if the scenario has one.
     pub variances: Option<Vec<f32>>,
-    /// Whatever else the scenario's own metrics and oracles need.
+    /// The true covariances of the rows, where methods are given only estimates of them.
+    pub covariances: Option<Arc<Covariances>>,
+    /// Whatever else the scenario's own metrics need.
     pub detail: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Truth {
     pub fn new(signal: Signals) -> Self {
-        Self { signal, variances: None, detail: None }
+        Self { signal, variances: None, covariances: None, detail: None }
     }
 
     /// Which rows of one sample are non-zero.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use num_complex::Complex64;
 use serde::{Deserialize, Serialize};
 
+use super::{Implicit, Operator};
 use crate::Result;
 use crate::error::ensure;
 use crate::io::Array;
@@ -62,6 +63,16 @@ impl Units {
         self.column_norms.get(row).copied().unwrap_or(1.0)
     }
 
+    /// The factor on each row that undoes the normalisation of its column, up to a common scale that
+    /// leaves the typical row at 1. `None` if all are alike.
+    pub fn row_weights(&self) -> Option<Vec<f32>> {
+        let norms = &self.column_norms;
+        norms.iter().any(|&norm| norm != norms[0]).then(|| {
+            let typical = *norms.clone().select_nth_unstable_by(norms.len() / 2, f64::total_cmp).1;
+            norms.iter().map(|norm| (typical / norm) as f32).collect()
+        })
+    }
+
     /// What takes a row of the normalised X′ to the user's X.
     pub fn row_gain(&self, row: usize) -> f64 {
         self.scale / self.column_norm(row)
@@ -74,6 +85,10 @@ pub(crate) struct System {
     pub dimensions: Dimensions,
     /// S, if all samples share one explicit matrix.
     pub matrix: Option<Arc<Matrix>>,
+    /// S, if all samples share one operator whose matrix is not formed.
+    pub operator: Option<Arc<Implicit>>,
+    /// Whether S is an array of antennas behind sketches, which each batch brings along.
+    pub antenna_array: bool,
     /// How many explicit matrices each sample has of its own: 0, 1, or one per column.
     pub matrices_per_sample: usize,
     /// Whether problems come with their noise variance.
@@ -89,11 +104,37 @@ impl System {
         Self {
             dimensions,
             matrix: None,
+            operator: None,
+            antenna_array: false,
             matrices_per_sample: 0,
             knows_noise: true,
             covariances: None,
             alphabet: None,
             units: Units::default(),
+        }
+    }
+
+    /// S, if all samples share it.
+    pub fn shared_operator(&self) -> Option<Operator> {
+        self.matrix.as_ref().map(Operator::shared).or_else(|| self.operator.as_ref().map(Operator::implicit))
+    }
+
+    /// Whether every sample has explicit matrices, shared or not.
+    pub fn is_explicit(&self) -> bool {
+        self.matrix.is_some() || self.matrices_per_sample > 0
+    }
+
+    /// The system with the matrix of its operator, unless it has none or that is too large.
+    pub fn filled(&self) -> Option<Self> {
+        Some(Self { matrix: Some(self.operator.as_ref()?.filled()?), operator: None, ..self.clone() })
+    }
+
+    /// Whether the two have one S for all samples and it is the same, or neither has.
+    pub fn shares_sensing_with(&self, other: &Self) -> bool {
+        match (&self.matrix, &other.matrix, &self.operator, &other.operator) {
+            (Some(a), Some(b), ..) => Arc::ptr_eq(a, b) || a.is_close(b),
+            (.., Some(a), Some(b)) => a.is_close(b),
+            unshared => matches!(unshared, (None, None, None, None)),
         }
     }
 
@@ -111,7 +152,10 @@ impl System {
     /// enough to feed a matrix product. It depends on the sizes alone, never on the thread count.
     pub fn chunk(&self) -> usize {
         let by_signal = (98_304 / self.signal_floats()).max(96usize.div_ceil(self.dimensions.columns));
-        by_signal.min((1 << 20) / self.matrix_floats().max(1)).clamp(1, 128)
+        by_signal
+            .min((1 << 22) / self.signal_floats())
+            .min((1 << 20) / self.matrix_floats().max(1))
+            .clamp(1, 128)
     }
 
     /// Sample indices, cut into chunks.

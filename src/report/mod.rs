@@ -16,6 +16,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod theory;
 mod track;
 
 pub(crate) use axis::{Axis, Scale};

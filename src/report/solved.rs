@@ -65,7 +65,8 @@ impl Solved {
     }
 
     /// Draws the recovered row powers and the fit, as SVG or PNG by the file's extension.
-    pub(crate) fn plot(&self, method: &str, path: &Path) -> Result<()> {
+    pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
+        let (method, path) = (&self.method, path.as_ref());
         let svg = Figure::stacked(&format!("The estimate of {method}"), &self.figures(method));
         io::write_atomic(path, &if is_png(path)? { png(&svg)? } else { svg.into_bytes() })
     }

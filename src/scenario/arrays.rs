@@ -1,27 +1,29 @@
 //! Samples of a scenario as the arrays of a file.
 
-use burn::tensor::Device;
 use rayon::prelude::*;
 
-use super::{Scenario, Split};
+use super::{SampleSource, Split};
 use crate::Result;
 use crate::error::ensure;
 use crate::io::{self, Array};
+use crate::operator::stored;
 use crate::problem::Batch;
-use crate::tensor::{Matrix, Signals};
+use crate::tensor::{Matrix, Runtime, Signals};
 
 /// The first `samples` samples of a split, in the user's units and under the standard names.
 pub(crate) fn arrays(
-    scenario: &dyn Scenario,
+    scenario: &dyn SampleSource,
     split: Split,
     samples: usize,
-    device: &Device,
+    runtime: &Runtime,
 ) -> Result<Vec<(&'static str, Array)>> {
     let system = scenario.system();
     let samples = scenario.available(split).map_or(samples, |all| all.min(samples));
     ensure!(samples > 0, "there is no sample to write; ask for at least 1");
     io::check_memory(samples as f64 * system.sample_bytes(), &format!("a file of {samples} samples"))?;
-    let draw = |indices: &Vec<usize>| scenario.batch(split, indices, device);
+    let draw = |indices: &Vec<usize>| {
+        runtime.watcher.check().and_then(|()| scenario.batch(split, indices, runtime.device()))
+    };
     let batches: Vec<Batch> = system.chunks(0..samples).par_iter().map(draw).collect::<Result<_>>()?;
 
     let (units, each) = (&system.units, system.matrices_per_sample);
@@ -36,6 +38,7 @@ pub(crate) fn arrays(
             Matrix::stack(&matrices, &[samples, each][..each.min(2)], |column| units.column_norm(column))?,
         ));
     }
+    arrays.extend(system.operator.iter().flat_map(|operator| stored::describe(&*operator.given)));
     let measurements: Vec<Signals> = batches.iter().map(|batch| batch.problem.host_measurements()).collect();
     arrays.push(("Y", Signals::to_array(&measurements.iter().collect::<Vec<_>>(), |_, _| units.scale)?));
     let signals: Vec<&Signals> = batches.iter().map(|batch| &batch.truth.signal).collect();

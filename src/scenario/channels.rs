@@ -6,7 +6,7 @@ use num_complex::Complex64;
 use rand::RngExt;
 
 use super::Split;
-use super::file::partition;
+use super::data::partition;
 use super::random::Random;
 use crate::Result;
 use crate::error::ensure;

@@ -1,13 +1,16 @@
 //! Structured matrices from outside random access: arrays, delays, blurs, transforms and pooled tests.
 
 use std::f64::consts::PI;
+use std::sync::Arc;
 
 use num_complex::Complex64;
 
+use super::pilots::Pilots;
 use super::random::{self, Random};
-use crate::Result;
 use crate::error::ensure;
+use crate::operator::{Boundary, Convolution, LinearOperator, PartialTransform, SparseMatrix};
 use crate::tensor::Matrix;
+use crate::{Array, Error, Result};
 
 /// The keys of the scenario that shape these matrices. Each has a default.
 #[derive(Debug, Clone, Copy, Default)]
@@ -49,8 +52,8 @@ impl Shape<'_> {
         }))
     }
 
-    /// A centred kernel. More rows than columns see its tails too, and fewer sample it evenly.
-    pub fn convolution(self, length: usize, size: usize) -> Result<Matrix> {
+    /// The kernel, with a largest tap of 1.
+    fn taps(self) -> Result<Vec<f64>> {
         let ricker = |tap: i32| {
             let phase = (PI * 0.1 * f64::from(tap)).powi(2);
             (1.0 - 2.0 * phase) * (-phase).exp()
@@ -58,23 +61,87 @@ impl Shape<'_> {
         let kernel = self.kernel.map_or_else(|| (-20..=20).map(ricker).collect(), <[f64]>::to_vec);
         let largest = kernel.iter().fold(0.0, |most: f64, tap| most.max(tap.abs()));
         ensure!(largest.is_normal(), "scenario.kernel needs at least one tap that is not zero");
+        Ok(kernel.iter().map(|tap| tap / largest).collect())
+    }
+
+    /// A centred kernel. More rows than columns see its tails too, and fewer sample it evenly.
+    pub fn convolution(self, length: usize, size: usize) -> Result<Matrix> {
+        let kernel = self.taps()?;
         let (centre, margin) = ((kernel.len() - 1) / 2, length.saturating_sub(size) / 2);
         Ok(Matrix::from_fn(length, size, false, |row, column| {
             let position = if length < size { row * size / length } else { row };
             let tap = (position + centre).checked_sub(column + margin).and_then(|at| kernel.get(at));
-            tap.map_or(0.0, |tap| tap / largest).into()
+            tap.copied().unwrap_or(0.0).into()
         }))
     }
 
     /// Pooled tests: each column has ones in a few rows, drawn at random.
     pub fn sparse(self, length: usize, items: usize, random: &mut Random) -> Result<Matrix> {
+        let ones = self.ones(length)?;
+        let pools: Vec<Vec<usize>> = (0..items).map(|_| random::subset(random, length, ones)).collect();
+        Ok(Matrix::from_fn(length, items, false, |row, item| f64::from(pools[item].contains(&row)).into()))
+    }
+
+    fn ones(self, length: usize) -> Result<usize> {
         let ones = self.ones_per_column.unwrap_or(length.min(3));
         ensure!(
             (1..=length).contains(&ones),
             "scenario.ones_per_column must lie between 1 and pilot_length, {length}"
         );
-        let pools: Vec<Vec<usize>> = (0..items).map(|_| random::subset(random, length, ones)).collect();
-        Ok(Matrix::from_fn(length, items, false, |row, item| f64::from(pools[item].contains(&row)).into()))
+        Ok(ones)
+    }
+
+    /// The pilots as an operator whose matrix is never formed.
+    pub fn operator(
+        self,
+        pilots: Pilots,
+        length: usize,
+        size: usize,
+        random: &mut Random,
+    ) -> Result<Arc<dyn LinearOperator>> {
+        let mut rows = || {
+            ensure!(
+                length <= size,
+                "a partial transform keeps some of its {size} rows; lower pilot_length or raise devices"
+            );
+            Ok(random::subset(random, size, length))
+        };
+        Ok(match pilots {
+            Pilots::PartialDct => Arc::new(PartialTransform::dct(&[size], &rows()?)?),
+            Pilots::Fourier => {
+                ensure!(
+                    self.oversampling.is_none_or(|factor| factor == 1.0) && self.subcarriers.is_none(),
+                    "without a matrix, Fourier pilots are rows of the plain DFT; drop oversampling and subcarriers"
+                );
+                Arc::new(PartialTransform::fourier(&[size], &rows()?)?)
+            }
+            Pilots::Convolution => {
+                let kernel = self.taps()?;
+                let full = size + kernel.len() - 1;
+                ensure!(
+                    [size, full].contains(&length),
+                    "without a matrix, a convolution has pilot_length {size} or {full}"
+                );
+                let boundary = if length == size { Boundary::Same } else { Boundary::Full };
+                Arc::new(Convolution::new(&[size], Array::list(kernel), boundary)?)
+            }
+            Pilots::Sparse => {
+                let ones = self.ones(length)?;
+                let rows: Vec<usize> = (0..size).flat_map(|_| random::subset(random, length, ones)).collect();
+                let columns: Vec<usize> = (0..rows.len()).map(|at| at / ones).collect();
+                Arc::new(SparseMatrix::new(
+                    [length, size],
+                    &rows,
+                    &columns,
+                    &Array::list(vec![1f32; rows.len()]),
+                )?)
+            }
+            _ => {
+                return Err(Error::input(
+                    "scenario.matrix_free needs the pilots \"partial-dct\", \"fourier\", \"convolution\" or \"sparse\"",
+                ));
+            }
+        })
     }
 }
 

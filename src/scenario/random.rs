@@ -53,11 +53,14 @@ pub(crate) fn add_noise(random: &mut Random, values: &mut [f32], variance: f64, 
 
 /// `count` distinct indices below `size`, in ascending order.
 pub(crate) fn subset(random: &mut Random, size: usize, count: usize) -> Vec<usize> {
-    let mut indices: Vec<usize> = (0..size).collect();
-    for at in 0..count {
-        indices.swap(at, random.random_range(at as u64..size as u64) as usize);
-    }
-    indices.truncate(count);
+    // A shuffle of the first `count` places, which remembers only the entries that have moved.
+    let mut moved = std::collections::BTreeMap::new();
+    let draw = |at: usize| {
+        let place = random.random_range(at as u64..size as u64) as usize;
+        let own = moved.remove(&at).unwrap_or(at);
+        if place == at { own } else { moved.insert(place, own).unwrap_or(place) }
+    };
+    let mut indices: Vec<usize> = (0..count).map(draw).collect();
     indices.sort_unstable();
     indices
 }

@@ -1,12 +1,13 @@
 //! A constant real or complex matrix, with the things derived from it cached beside it.
 
+use std::any::Any;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use burn::tensor::{Device, Tensor};
 use num_complex::{Complex32, Complex64};
 
 use super::linalg::{self, Mat};
-use super::tensor;
+use super::{real_form, tensor};
 use crate::Result;
 use crate::io::Array;
 
@@ -20,6 +21,7 @@ pub struct Matrix {
     on_devices: Mutex<Vec<(Device, Tensor<2>)>>,
     derived: Mutex<Vec<(String, Arc<Matrix>)>>,
     spectrum: OnceLock<Result<Spectrum>>,
+    kept: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
 
 /// The non-zero part of the eigendecomposition S Sᴴ = U diag(values) Uᴴ.
@@ -66,6 +68,7 @@ impl Matrix {
             on_devices: Mutex::default(),
             derived: Mutex::default(),
             spectrum: OnceLock::new(),
+            kept: Mutex::default(),
         }
     }
 
@@ -170,12 +173,12 @@ impl Matrix {
 
     /// The product with each sample: `[T, M, P, columns]` to `[T, M, P, rows]`.
     pub(crate) fn apply(&self, signal: Tensor<4>) -> Tensor<4> {
-        real_form::multiply(self.on(&signal.device()), signal)
+        real_form::apply(self.on(&signal.device()), signal)
     }
 
     /// The product of the adjoint with each sample: `[T, M, P, rows]` to `[T, M, P, columns]`.
     pub(crate) fn apply_adjoint(&self, signal: Tensor<4>) -> Tensor<4> {
-        real_form::multiply(self.on(&signal.device()).transpose(), signal)
+        real_form::apply(self.on(&signal.device()).transpose(), signal)
     }
 
     /// The matrix known by `name` that `compute` makes from this one, computed once.
@@ -196,6 +199,16 @@ impl Matrix {
         cache.push((name.to_owned(), matrix));
     }
 
+    /// The one value of its type that is made from this matrix, computed once.
+    pub(crate) fn kept<T: Any + Send + Sync>(&self, compute: impl FnOnce() -> T) -> Arc<T> {
+        if let Some(known) = lock(&self.kept).iter().find_map(|known| known.clone().downcast().ok()) {
+            return known;
+        }
+        let value = Arc::new(compute());
+        lock(&self.kept).push(value.clone());
+        value
+    }
+
     pub(crate) fn spectrum(&self) -> Result<&Spectrum> {
         let compute = || {
             let mat = self.to_mat();
@@ -214,32 +227,5 @@ impl Matrix {
     /// The largest eigenvalue of Sᴴ S: the Lipschitz constant of the least-squares gradient.
     pub(crate) fn norm_squared(&self) -> Result<f64> {
         Ok(self.spectrum()?.values.first().copied().unwrap_or(0.0))
-    }
-}
-
-/// A complex matrix A as the real matrix `[[Re A, −Im A], [Im A, Re A]]`, transposed so that it
-/// multiplies signals from the right.
-pub(crate) mod real_form {
-    use burn::tensor::Tensor;
-
-    /// The form of a matrix given as planes `[parts, rows, columns]`.
-    pub(crate) fn of_planes(planes: Tensor<3>) -> Tensor<2> {
-        let [parts, rows, columns] = planes.dims();
-        let plane = |part| planes.clone().narrow(0, part, 1).reshape([rows, columns]);
-        if parts == 1 {
-            return plane(0).transpose();
-        }
-        let (re, im) = (plane(0), plane(1));
-        let top = Tensor::cat(vec![re.clone(), -im.clone()], 1);
-        Tensor::cat(vec![top, Tensor::cat(vec![im, re], 1)], 0).transpose()
-    }
-
-    /// Multiplies each sample. A real form acts on the parts of a complex signal one by one.
-    pub(crate) fn multiply(form: Tensor<2>, signal: Tensor<4>) -> Tensor<4> {
-        let [samples, columns, parts, rows] = signal.dims();
-        let [inner, outer] = form.dims();
-        let lines = samples * columns * parts * rows / inner;
-        let product = signal.reshape([lines, inner]).matmul(form);
-        product.reshape([samples, columns, parts, outer * rows / inner])
     }
 }

@@ -8,10 +8,12 @@
 pub(crate) mod dense;
 pub(crate) mod linalg;
 mod matrix;
+pub(crate) mod real_form;
 mod runtime;
 mod signal;
 
-pub(crate) use matrix::{Matrix, real_form};
+pub(crate) use matrix::Matrix;
+pub use real_form::multiply;
 pub use runtime::{Backend, Runtime};
-pub(crate) use signal::{Signals, host, tensor};
+pub(crate) use signal::{Signals, host, inner, probe, tensor, variation};
 pub use signal::{row_energy, sample_energy};

@@ -3,9 +3,10 @@
 use burn::tensor::Device;
 
 use crate::Result;
+use crate::observer::Watcher;
 
 /// A Burn backend.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Backend {
     /// Burn's CPU backend.
@@ -31,24 +32,32 @@ pub struct Runtime {
     backend: Backend,
     device: Device,
     fused: bool,
+    adapter: Option<String>,
+    pub(crate) watcher: Watcher,
 }
 
 impl Default for Runtime {
     fn default() -> Self {
-        Self { backend: Backend::Flex, device: Device::flex(), fused: true }
+        Self {
+            backend: Backend::Flex,
+            device: Device::flex(),
+            fused: true,
+            adapter: None,
+            watcher: Watcher::default(),
+        }
     }
 }
 
 impl Runtime {
     /// Opens the backend. Fails for wgpu without an adapter or without the cargo feature.
     pub fn new(backend: Backend) -> Result<Self> {
-        let device = match backend {
-            Backend::Flex => Device::flex(),
+        let (device, adapter) = match backend {
+            Backend::Flex => (Device::flex(), None),
             #[allow(deprecated)]
-            Backend::Ndarray => Device::ndarray(),
-            Backend::Wgpu => wgpu_device()?,
+            Backend::Ndarray => (Device::ndarray(), None),
+            Backend::Wgpu => wgpu_device().map(|(device, adapter)| (device, Some(adapter)))?,
         };
-        Ok(Self { backend, device, fused: backend != Backend::Wgpu })
+        Ok(Self { backend, device, fused: backend != Backend::Wgpu, adapter, watcher: Watcher::default() })
     }
 
     /// Runs every method as plain Burn tensor code, the definition that the fused ops must match.
@@ -67,30 +76,37 @@ impl Runtime {
         &self.device
     }
 
+    /// The name of the graphics adapter, under wgpu.
+    pub fn adapter(&self) -> Option<&str> {
+        self.adapter.as_deref()
+    }
+
     pub(crate) fn backend(&self) -> Backend {
         self.backend
     }
 }
 
 #[cfg(feature = "wgpu")]
-fn wgpu_device() -> Result<Device> {
+fn wgpu_device() -> Result<(Device, String)> {
     // Burn allows one initialisation per process.
-    static DEVICE: std::sync::OnceLock<Result<Device>> = std::sync::OnceLock::new();
+    static DEVICE: std::sync::OnceLock<Result<(Device, String)>> = std::sync::OnceLock::new();
     let open = || {
-        Device::wgpu_options().init().map_err(|cause| {
+        let (device, setup) = Device::wgpu_options().init_with_setup().map_err(|cause| {
             crate::Error::input(format!(
                 "wgpu found no usable adapter ({cause}); install a Vulkan, Metal or DirectX 12 \
-                 driver (on Debian, `mesa-vulkan-drivers` has a software one) or use --backend flex"
+                 driver (on Debian, `mesa-vulkan-drivers` has a software one) or use option `backend = flex`"
             ))
-        })
+        })?;
+        let adapter = setup.adapter.get_info();
+        Ok((device, format!("{} ({:?}, {:?})", adapter.name, adapter.backend, adapter.device_type)))
     };
     DEVICE.get_or_init(open).clone()
 }
 
 #[cfg(not(feature = "wgpu"))]
-fn wgpu_device() -> Result<Device> {
+fn wgpu_device() -> Result<(Device, String)> {
     Err(crate::Error::input(
-        "this build has no wgpu backend; rebuild with `cargo build --release --features wgpu` \
-         or use --backend flex",
+        "this build has no wgpu backend; rebuild with the cargo feature `wgpu`, \
+         or use option `backend = flex`",
     ))
 }

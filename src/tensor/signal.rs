@@ -2,8 +2,10 @@
 
 use burn::tensor::{Device, Tensor, TensorData};
 use num_complex::{Complex32, Complex64};
+use rand::{RngExt, SeedableRng};
 
 use crate::Result;
+use crate::error::ensure;
 use crate::io::Array;
 
 /// Squared norm of each row over its columns and parts: `[T, M, P, N]` to `[T, 1, 1, N]`.
@@ -16,6 +18,62 @@ pub fn row_energy(signal: Tensor<4>) -> Tensor<4> {
 pub fn sample_energy(signal: Tensor<4>) -> Tensor<4> {
     let [samples, columns, parts, rows] = signal.dims();
     signal.square().reshape([samples, 1, 1, columns * parts * rows]).sum_dim(3)
+}
+
+/// Re⟨a, b⟩ of each sample.
+pub(crate) fn inner(a: Tensor<4>, b: Tensor<4>) -> Tensor<4> {
+    let [samples, columns, parts, rows] = a.dims();
+    (a * b).reshape([samples, 1, 1, columns * parts * rows]).sum_dim(3)
+}
+
+/// Zero, with the gradient of `tensor`.
+pub(crate) fn variation<const D: usize>(tensor: Tensor<D>) -> Tensor<D> {
+    tensor.clone() - tensor.without_autodiff()
+}
+
+/// Signs that depend on the seed alone.
+pub(crate) fn probe(seed: u64, dims: [usize; 4], device: &Device) -> Tensor<4> {
+    let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
+    let signs = (0..dims.iter().product()).map(|_: usize| if random.random() { 1.0 } else { -1.0 });
+    tensor(signs.collect(), dims, device)
+}
+
+impl Array {
+    /// Signals `[T, rows, M]`, or one signal `[rows, M]`, as a tensor `[T, M, P, rows]`. P is 2 if the
+    /// array is complex.
+    pub fn to_signal(&self, device: &Device) -> Result<Tensor<4>> {
+        let stacked = self.stacked()?;
+        let samples: Vec<usize> = (0..stacked.shape()[0]).collect();
+        let signals = Signals::from_array(&stacked, &samples, 1 + usize::from(self.is_complex()), |_, _| 1.0);
+        Ok(tensor(signals.values, signals.dims, device))
+    }
+
+    /// A tensor `[T, M, P, rows]` as signals `[T, rows, M]`.
+    pub fn from_signal(signal: Tensor<4>) -> Result<Self> {
+        ensure!(
+            signal.dims()[2] <= 2,
+            "a signal is [T, M, P, rows] with P = 1 or 2, not {:?}",
+            signal.dims()
+        );
+        Signals::to_array(&[&Signals::from_tensor(signal)], |_, _| 1.0)
+    }
+
+    /// A matrix `[L, N]`, or T of them, as a tensor `[T, P, L, N]`. P is 2 if the array is complex.
+    pub fn to_matrices(&self, device: &Device) -> Result<Tensor<4>> {
+        Ok(self.to_signal(device)?.permute([0, 2, 3, 1]))
+    }
+
+    fn stacked(&self) -> Result<std::borrow::Cow<'_, Self>> {
+        match *self.shape() {
+            [_, _, _] if !self.is_empty() => Ok(std::borrow::Cow::Borrowed(self)),
+            [rows, columns] if !self.is_empty() => {
+                self.clone().reshape([1, rows, columns]).map(std::borrow::Cow::Owned)
+            }
+            ref shape => Err(crate::Error::input(format!(
+                "the array needs two or three axes and some entries, not {shape:?}"
+            ))),
+        }
+    }
 }
 
 /// A tensor from values in C order.
@@ -83,6 +141,18 @@ impl Signals {
             2 => Array::new(shape, values),
             _ => Array::new(shape, values.iter().map(|v| v.re).collect::<Vec<_>>()),
         }
+    }
+
+    /// One sample as a `[rows, M]` array in double precision, with each row multiplied by `gain(row)`.
+    pub fn sample_array(&self, t: usize, gain: impl Fn(usize) -> f64) -> Array {
+        let [_, columns, parts, rows] = self.dims;
+        let values =
+            (0..rows * columns).map(|at| self.get(t, at / columns, at % columns) * gain(at / columns));
+        let list = match parts {
+            2 => Array::list(values.collect::<Vec<_>>()),
+            _ => Array::list(values.map(|value| value.re).collect::<Vec<_>>()),
+        };
+        list.reshape([rows, columns]).expect("a sample has an entry for each row and column")
     }
 
     pub fn to_tensor(&self, device: &Device) -> Tensor<4> {

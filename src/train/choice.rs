@@ -8,9 +8,9 @@ use rayon::prelude::*;
 use super::{Job, Trainer};
 use crate::method::{Fit, History, Open, Solver};
 use crate::model::{Choice, Record};
+use crate::observer::Watcher;
 use crate::problem::Batch;
 use crate::problem::metric::Tally;
-use crate::progress::Progress;
 use crate::scenario::Split;
 use crate::tensor::Runtime;
 use crate::{ErrorKind, Result};
@@ -25,7 +25,7 @@ pub(super) fn settle(
     job: &Job,
     validation: &[Batch],
     runtime: &Runtime,
-    progress: Progress,
+    watcher: &Watcher,
 ) -> Result<(Solver, Record)> {
     let build =
         |chosen| job.solver.rebuilt(job.scenario.system(), runtime, &History { options: None, chosen });
@@ -33,7 +33,7 @@ pub(super) fn settle(
     for Open { key, candidates } in &job.solver.open {
         let mut choice = Choice { key: (*key).to_owned(), value: candidates[0], trials: Vec::new() };
         if candidates.len() > 1 && job.solver.fit != Fit::None {
-            let bar = progress.bar(&format!("choosing {key}"), candidates.len() + 2);
+            let task = watcher.task(&format!("choosing {key}"), candidates.len() + 2);
             let mut best = f64::INFINITY;
             let zero = super::score_of_zero(validation, job.scenario.objective()).unwrap_or(0.0);
             let mut attempt = |choice: &mut Choice, value: f64| {
@@ -46,7 +46,7 @@ pub(super) fn settle(
                     (best, choice.value) = (score, value);
                 }
                 choice.trials.push((value, score));
-                bar.inc(1);
+                task.advance(1);
                 Ok(())
             };
             let mut descending = candidates.clone();
@@ -84,7 +84,7 @@ fn round(value: f64) -> f64 {
 }
 
 fn trial(job: &Job, mut solver: Solver, validation: &[Batch], runtime: &Runtime) -> Result<Option<f64>> {
-    let (initial, device, quiet) = (solver.clone(), runtime.device(), Progress::default());
+    let (initial, device, quiet) = (solver.clone(), runtime.device(), &runtime.watcher.muted());
     let job = Job {
         solver: &initial,
         recipe: job.recipe.as_ref().map(|recipe| recipe.shortened(initial.layers())),

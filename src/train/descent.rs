@@ -6,7 +6,6 @@
 use burn::module::Param;
 use burn::optim::{AdamConfig, GradientsParams, ModuleOptimizer};
 use burn::tensor::{Device, Tensor};
-use indicatif::ProgressBar;
 use rand::RngExt;
 use rayon::prelude::*;
 
@@ -14,9 +13,9 @@ use super::recipe::Stage;
 use super::{Job, Recipe, loss};
 use crate::method::Solver;
 use crate::model::{Record, Validation};
+use crate::observer::{Task, Watcher};
 use crate::parameter::Network;
 use crate::problem::{Batch, metric};
-use crate::progress::Progress;
 use crate::scenario::{Split, random};
 use crate::tensor::{host, tensor};
 use crate::{Error, Result};
@@ -32,20 +31,19 @@ pub(crate) struct Trainer<'a> {
     pub device: &'a Device,
 }
 
-/// One optimiser for the scalars and one for the matrices, which take another rate.
-pub(crate) struct Optimisers([ModuleOptimizer; 2]);
+/// For the scalars, the matrices and the modules, which each take their own rate.
+pub(crate) struct Optimisers([ModuleOptimizer; 3]);
 
 impl Default for Optimisers {
     fn default() -> Self {
-        Self([(); 2].map(|()| AdamConfig::new().with_epsilon(1e-8).init()))
+        Self([(); 3].map(|()| AdamConfig::new().with_epsilon(1e-8).init()))
     }
 }
 
 /// The sum that the loss is a function of, and its gradient, over part of a batch.
 struct Share {
     sum: f64,
-    table: Option<Tensor<2>>,
-    matrices: Vec<Option<Tensor<3>>>,
+    gradients: GradientsParams,
 }
 
 #[derive(Clone, Copy)]
@@ -62,11 +60,11 @@ impl Trainer<'_> {
         &self,
         solver: &mut Solver,
         record: &mut Record,
-        progress: Progress,
+        watcher: &Watcher,
         save: &dyn Fn(&Solver, &Record) -> Result<()>,
     ) -> Result<()> {
         let stages = self.recipe.stages(self.job.solver.layers());
-        let bar = progress.bar(&format!("training {}", solver.name), stages.len() * self.recipe.steps());
+        let task = watcher.task(&format!("training {}", solver.name), stages.len() * self.recipe.steps());
         let mut known = None;
         for &stage in stages.iter().skip(record.stages) {
             if stage.layers > solver.layers() {
@@ -77,12 +75,12 @@ impl Trainer<'_> {
                 (solver.network, known) = (network, Some(score));
             }
             let start = known.map_or_else(|| self.validate(&solver.network), Ok)?;
-            let (network, score) = self.stage(solver.network.clone(), start, stage, record, &bar)?;
+            let (network, score) = self.stage(solver.network.clone(), start, stage, record, &task)?;
             (solver.network, known) = (network, Some(score));
             record.stages += 1;
             save(solver, record)?;
         }
-        self.polish(solver, record, stages.len(), &bar, save)
+        self.polish(solver, record, stages.len(), &task, save)
     }
 
     /// Adds layers that start from the last one, with its thresholds lowered only if that helps.
@@ -106,7 +104,7 @@ impl Trainer<'_> {
         start: Score,
         stage: Stage,
         record: &mut Record,
-        bar: &ProgressBar,
+        task: &Task,
     ) -> Result<(Network, Score)> {
         let (steps, mut stage) = (self.recipe.steps(), stage);
         let mut best = (network.clone(), start);
@@ -114,7 +112,7 @@ impl Trainer<'_> {
         let mut stale = 0;
         for done in 1..=steps {
             let step = record.stages * steps + done;
-            bar.set_position(step as u64);
+            task.move_to(step);
             let samples: Vec<(usize, f32)> =
                 self.indices(step - 1).into_iter().map(|index| (index, 1.0)).collect();
             let mut sound = self.step(&mut network, &mut optimisers, stage, &samples)?;
@@ -126,7 +124,7 @@ impl Trainer<'_> {
                         layers: stage.layers,
                         nmse_db: score.nmse_db,
                     });
-                    bar.set_message(format!("layer {}, {:.2} dB", stage.layers, score.nmse_db));
+                    task.describe(format!("layer {}, {:.2} dB", stage.layers, score.nmse_db));
                 }
                 sound = score.loss_db < best.1.loss_db + DIVERGENCE_DB;
                 stale += 1;
@@ -181,14 +179,14 @@ impl Trainer<'_> {
         let sum: f64 = shares.iter().map(|share| share.sum).sum();
         let slope = self.recipe.loss.slope(sum, samples.len());
 
-        let mut gradients = [GradientsParams::new(), GradientsParams::new()];
-        let mut finite = sum.is_finite();
-        finite &= gather(&mut gradients[0], &network.table, shares.iter().map(|share| &share.table), slope);
-        for (at, matrix) in network.matrices.iter().enumerate() {
-            finite &=
-                gather(&mut gradients[1], matrix, shares.iter().map(|share| &share.matrices[at]), slope);
-        }
-        let rates = [stage.rate, stage.rate * self.recipe.matrix_rate];
+        let mut gradients = [(); 3].map(|()| GradientsParams::new());
+        let finite = sum.is_finite()
+            && gather(&mut gradients[0], std::slice::from_ref(&network.table), &shares, slope)
+            && gather(&mut gradients[1], &network.matrices, &shares, slope)
+            && gather(&mut gradients[2], &network.per_layer, &shares, slope)
+            && gather(&mut gradients[2], &network.shared, &shares, slope);
+        let rates =
+            [1.0, self.recipe.matrix_rate, self.recipe.module_rate.unwrap_or(0.1)].map(|f| f * stage.rate);
         for ((optimiser, gradients), rate) in optimisers.0.iter_mut().zip(gradients).zip(rates) {
             if finite && !gradients.is_empty() {
                 *network = optimiser.step(rate, network.tracked(), gradients).untracked();
@@ -202,26 +200,24 @@ impl Trainer<'_> {
         let (indices, weights): (Vec<usize>, Vec<f32>) = samples.iter().copied().unzip();
         let batch = self.job.scenario.batch(Split::Train, &indices, self.device)?;
         let network = network.tracked();
-        let estimate = self.job.solver.forward(&batch.problem, &network, stage.frozen)?;
-        let (terms, _) = self.recipe.loss.terms(estimate, &batch);
+        let [terms, _] = self.terms(&network, stage.frozen, &batch)?;
         let sum = (terms * tensor(weights, [indices.len(), 1, 1, 1], self.device)).sum();
         // A layer's output need not depend on its parameters.
         let gradients = (sum.is_autodiff() && sum.is_tracked()).then(|| sum.backward());
-        Ok(Share {
-            sum: host(sum)[0].into(),
-            table: gradients.as_ref().and_then(|all| network.table.val().grad(all)),
-            matrices: network
-                .matrices
-                .iter()
-                .map(|m| gradients.as_ref().and_then(|all| m.val().grad(all)))
-                .collect(),
-        })
+        let gradients =
+            gradients.map_or_else(GradientsParams::new, |all| GradientsParams::from_grads(all, &network));
+        Ok(Share { sum: host(sum)[0].into(), gradients })
+    }
+
+    /// Each sample's term of the loss, and its squared error.
+    pub(super) fn terms(&self, network: &Network, frozen: usize, batch: &Batch) -> Result<[Tensor<4>; 2]> {
+        let estimate = self.job.solver.estimate(&batch.problem, network, frozen)?;
+        self.recipe.loss.terms(self.job.loss, estimate, batch)
     }
 
     pub(super) fn validate(&self, network: &Network) -> Result<Score> {
         let sums = self.validation.par_iter().map(|batch| {
-            let (terms, errors) =
-                self.recipe.loss.terms(self.job.solver.forward(&batch.problem, network, 0)?, batch);
+            let [terms, errors] = self.terms(network, 0, batch)?;
             let samples = batch.problem.samples();
             let energy = loss::truth_energy(batch);
             Ok([host(terms.sum())[0].into(), host(errors.sum())[0].into(), energy, samples as f64])
@@ -238,16 +234,19 @@ impl Trainer<'_> {
     }
 }
 
-/// Registers the sum of one parameter's gradients times `slope`, and tells whether it is finite.
-fn gather<'a, const D: usize>(
+/// Registers the sum of each parameter's gradients times `slope`, and tells whether all are finite.
+fn gather<const D: usize>(
     into: &mut GradientsParams,
-    parameter: &Param<Tensor<D>>,
-    parts: impl Iterator<Item = &'a Option<Tensor<D>>>,
+    parameters: &[Param<Tensor<D>>],
+    shares: &[Share],
     slope: f64,
 ) -> bool {
-    parts.flatten().cloned().reduce(|a, b| a + b).is_none_or(|sum| {
-        let gradient = sum * slope;
-        into.register(parameter.id, gradient.clone());
-        host(gradient.square().sum())[0].is_finite()
+    parameters.iter().all(|parameter| {
+        let parts = shares.iter().filter_map(|share| share.gradients.get::<D>(parameter.id));
+        parts.reduce(|a, b| a + b).is_none_or(|sum| {
+            let gradient = sum * slope;
+            into.register(parameter.id, gradient.clone());
+            host(gradient.square().sum())[0].is_finite()
+        })
     })
 }

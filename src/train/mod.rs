@@ -15,17 +15,20 @@ use burn::tensor::Device;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-pub(crate) use checkpoint::Checkpoint;
+pub use checkpoint::Checkpoint;
 pub(crate) use descent::Trainer;
+pub use loss::Loss;
+pub(crate) use loss::Losses;
 pub(crate) use recipe::Recipe;
 
 use crate::error::ensure;
+use crate::kernel::linear::is_host;
 use crate::method::{Fit, Solver};
 use crate::model::{Model, Record};
+use crate::observer::Watcher;
 use crate::problem::metric::{Metric, Tally};
 use crate::problem::{Batch, Estimate, Solution};
-use crate::progress::Progress;
-use crate::scenario::{self, Scenario, Split};
+use crate::scenario::{self, SampleSource, Split};
 use crate::tensor::Runtime;
 use crate::{Result, io, settings};
 
@@ -33,28 +36,33 @@ use crate::{Result, io, settings};
 #[derive(Clone)]
 pub(crate) struct Job<'a> {
     pub solver: &'a Solver,
-    pub scenario: &'a dyn Scenario,
+    pub scenario: &'a dyn SampleSource,
     pub seed: u64,
     /// All that decides the result.
     pub settings: Value,
     pub recipe: Option<Recipe>,
     search: Option<search::Settings>,
+    /// The user's loss, if the recipe names one.
+    loss: Option<&'a dyn Loss>,
+    /// Whether any metric rests on activity decisions.
+    pub decides: bool,
 }
 
 impl<'a> Job<'a> {
     /// `scenario_settings` is the resolved `[scenario]` table, and `digest` identifies its files.
     pub fn new(
         solver: &'a Solver,
-        scenario: &'a dyn Scenario,
+        scenario: &'a dyn SampleSource,
         scenario_settings: &Value,
         digest: Option<&str>,
         seed: u64,
+        losses: &'a Losses,
     ) -> Result<Self> {
         let check = || {
             let recipe = Recipe::resolve(&solver.train, scenario.system(), solver.layers())?;
-            Ok((recipe, search::Settings::resolve(&solver.search)?))
+            Ok((recipe.loss.own(losses)?, recipe, search::Settings::resolve(&solver.search)?))
         };
-        let (recipe, search) =
+        let (loss, recipe, search) =
             check().map_err(|error: crate::Error| error.context(format!("method {}", solver.name)))?;
         let recipe = (solver.fit == Fit::Train).then_some(recipe);
         let searches = recipe.as_ref().map_or(solver.fit == Fit::Search, |recipe| recipe.search_first);
@@ -75,21 +83,30 @@ impl<'a> Job<'a> {
             "train": settings::tree(&recipe),
             "search": settings::tree(&search),
         });
-        Ok(Self { solver, scenario, seed, settings, recipe, search })
+        let decides = scenario.metrics().iter().any(|metric| metric.needs_decisions());
+        Ok(Self { solver, scenario, seed, settings, recipe, search, loss, decides })
     }
 
     /// Chooses what is set to `auto`; searches, trains, or both; and then sets the detection threshold.
-    pub fn run(
-        &self,
-        runtime: &Runtime,
-        checkpoint: Option<&Checkpoint>,
-        progress: Progress,
-    ) -> Result<Model> {
-        let device = runtime.device();
+    pub fn run(&self, runtime: &Runtime, checkpoint: Option<&Checkpoint>) -> Result<Model> {
+        self.fit(runtime, checkpoint, true)
+    }
+
+    /// The model that training would start from, at its full depth.
+    pub fn untrained(&self, runtime: &Runtime) -> Result<Model> {
+        self.fit(runtime, None, false)
+    }
+
+    fn fit(&self, runtime: &Runtime, checkpoint: Option<&Checkpoint>, descends: bool) -> Result<Model> {
+        let (device, watcher) = (runtime.device(), &runtime.watcher);
+        ensure!(
+            self.recipe.is_none() || self.scenario.system().operator.is_none() || is_host(device),
+            "a GPU passes no gradient through an operator without a matrix; train on a CPU backend"
+        );
         // Beyond the search's own samples, a solver needs more only to calibrate its detector.
         let calibrates = self.solver.fit != Fit::None
             && !self.solver.options.contains_key("detection_threshold")
-            && self.scenario.metrics().iter().any(|metric| ["missed", "srr"].contains(&metric.key));
+            && self.decides;
         let samples = match &self.recipe {
             Some(recipe) => recipe.validation,
             None if calibrates => 256,
@@ -100,10 +117,10 @@ impl<'a> Job<'a> {
         let level = level(&validation, self.scenario);
         let system = self.scenario.system();
 
-        let saved = checkpoint.map(|file| file.restore(progress)).transpose()?.flatten();
+        let saved = checkpoint.map(|file| file.restore(watcher)).transpose()?.flatten();
         let (mut solver, mut record) = match &saved {
             Some(saved) => (self.solver.rebuilt(system, runtime, &saved.history())?, saved.record.clone()),
-            None => choice::settle(self, &validation, runtime, progress)?,
+            None => choice::settle(self, &validation, runtime, watcher)?,
         };
         let (initial, mut settings) = (solver.clone(), self.settings.clone());
         settings["method"] = json!(solver.options);
@@ -111,18 +128,24 @@ impl<'a> Job<'a> {
         let snapshot = |solver: &Solver, record: &Record| {
             Model::new(solver, system, job.settings.clone(), level, record.clone())
         };
+        let save = |solver: &Solver, record: &Record| {
+            checkpoint.map_or(Ok(()), |file| file.save(snapshot(solver, record)))
+        };
         match checkpoint.zip(saved) {
             Some((file, saved)) => {
-                file.check(&saved, &json!(solver.implied), &job.settings, progress)?;
+                file.check(&saved, &json!(solver.implied), &job.settings, watcher)?;
                 solver.network = saved.network_for(&solver)?.constant(device);
             }
-            None => job.begin(&mut solver, &mut record, &validation, device, progress)?,
+            None => job.begin(&mut solver, &mut record, &validation, device, watcher)?,
+        }
+        if !descends {
+            solver.network = solver.network.grown(&solver.parameters, initial.layers());
+            return Ok(Model { detection_threshold: None, ..snapshot(&solver, &record) });
         }
         if let Some(recipe) = &job.recipe {
+            save(&solver, &record)?;
             let trainer = Trainer { job: &job, recipe, validation: &validation, device };
-            trainer.train(&mut solver, &mut record, progress, &|solver, record| {
-                checkpoint.map_or(Ok(()), |file| file.save(snapshot(solver, record)))
-            })?;
+            trainer.train(&mut solver, &mut record, watcher, &save)?;
         }
         if calibrates {
             solver.detection_threshold = detection::calibrate(&solver, &validation)?;
@@ -137,11 +160,11 @@ impl<'a> Job<'a> {
         record: &mut Record,
         validation: &[Batch],
         device: &Device,
-        progress: Progress,
+        watcher: &Watcher,
     ) -> Result<()> {
         let mut raw: Vec<f64> = solver.parameters.iter().map(|p| p.initial_raw()).collect();
         if let Some(settings) = &self.search {
-            let (best, grid) = search::run(self, settings, validation, device, progress)?;
+            let (best, grid) = search::run(self, settings, validation, device, watcher)?;
             (raw, record.grid) = (best, Some(grid));
         }
         solver.network = match &self.recipe {
@@ -169,7 +192,7 @@ impl<'a> Job<'a> {
 }
 
 /// A solver's metric over some batches.
-pub(crate) fn tally(solver: &Solver, batches: &[Batch], metric: Metric) -> Result<Tally> {
+pub(crate) fn tally(solver: &Solver, batches: &[Batch], metric: &dyn Metric) -> Result<Tally> {
     let tally = |batch: &Batch| Ok(metric.tally(batch, &solver.solve_batch(batch)?));
     let mut total = Tally::default();
     batches.par_iter().map(tally).collect::<Result<Vec<_>>>()?.iter().for_each(|tally| total.add(tally));
@@ -177,7 +200,7 @@ pub(crate) fn tally(solver: &Solver, batches: &[Batch], metric: Metric) -> Resul
 }
 
 /// What the estimate that is zero throughout scores, in dB.
-pub(crate) fn score_of_zero(batches: &[Batch], metric: Metric) -> Option<f64> {
+pub(crate) fn score_of_zero(batches: &[Batch], metric: &dyn Metric) -> Option<f64> {
     let mut total = Tally::default();
     for batch in batches {
         let zero = Solution::new(Estimate::new(batch.problem.zeros()), &batch.problem, None);
@@ -186,7 +209,7 @@ pub(crate) fn score_of_zero(batches: &[Batch], metric: Metric) -> Option<f64> {
     total.decibels()
 }
 
-fn level(batches: &[Batch], scenario: &dyn Scenario) -> f64 {
+fn level(batches: &[Batch], scenario: &dyn SampleSource) -> f64 {
     let energies = batches.iter().flat_map(|batch| {
         let y = batch.problem.host_measurements();
         (0..y.samples()).map(move |t| y.energy(t))

@@ -4,7 +4,6 @@
 //! a small batch seldom holds one. Each round scores a pool of training samples, and draws its
 //! batches from the pool by their errors, with weights that keep the loss unbiased.
 
-use indicatif::ProgressBar;
 use rand::RngExt;
 use rayon::prelude::*;
 
@@ -14,6 +13,7 @@ use super::recipe::Stage;
 use crate::Result;
 use crate::method::Solver;
 use crate::model::{Record, Validation};
+use crate::observer::Task;
 use crate::parameter::Network;
 use crate::scenario::{Split, random};
 use crate::tensor::host;
@@ -69,7 +69,7 @@ impl Trainer<'_> {
         let sizes = [Some(recipe.pool()), recipe.samples, scenario.available(Split::Train)];
         let terms = |indices: &Vec<usize>| {
             let batch = scenario.batch(Split::Train, indices, self.device)?;
-            Ok(host(recipe.loss.terms(self.job.solver.forward(&batch.problem, network, 0)?, &batch).0))
+            self.terms(network, 0, &batch).map(|[terms, _]| host(terms))
         };
         let chunks = scenario.system().chunks(0..sizes.into_iter().flatten().min().unwrap_or(0));
         let terms: Vec<Vec<f32>> = chunks.par_iter().map(terms).collect::<Result<_>>()?;
@@ -84,7 +84,7 @@ impl Trainer<'_> {
         solver: &mut Solver,
         record: &mut Record,
         stages: usize,
-        bar: &ProgressBar,
+        task: &Task,
         save: &dyn Fn(&Solver, &Record) -> Result<()>,
     ) -> Result<()> {
         let (recipe, mut known) = (self.recipe, None);
@@ -98,9 +98,9 @@ impl Trainer<'_> {
             if !(start.total.is_normal() && (start.has_heavy_tail() || is_improving(record, since))) {
                 break;
             }
-            bar.inc_length(recipe.steps() as u64);
+            task.extend(recipe.steps());
             let rate = recipe.polish_rate(slow);
-            let network = self.round(solver.network.clone(), &start, rate, record.stages, bar)?;
+            let network = self.round(solver.network.clone(), &start, rate, record.stages, task)?;
             let end = self.survey(&network)?;
             record.stages += 1;
             known = Some(if end.total < start.total {
@@ -123,7 +123,7 @@ impl Trainer<'_> {
         survey: &Survey,
         rate: f64,
         number: usize,
-        bar: &ProgressBar,
+        task: &Task,
     ) -> Result<Network> {
         let mean = survey.terms.iter().sum::<f64>() / survey.terms.len() as f64;
         let odds: Vec<f64> = survey.terms.iter().map(|term| (term / mean + 1.0) / 2.0).collect();
@@ -140,7 +140,7 @@ impl Trainer<'_> {
             };
             let samples: Vec<(usize, f32)> = (0..2 * self.recipe.batch).map(|_| draw()).collect();
             self.step(&mut network, &mut optimisers, stage, &samples)?;
-            bar.inc(1);
+            task.advance(1);
         }
         Ok(network)
     }

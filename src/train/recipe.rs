@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::loss::Loss;
+use super::loss::Criterion;
 use crate::error::ensure;
 use crate::problem::System;
 use crate::{Result, io, settings};
@@ -25,6 +25,9 @@ pub(crate) struct Recipe {
     pub rates: Vec<f64>,
     /// The factor on those rates for learned matrices, whose entries are small.
     pub matrix_rate: f64,
+    /// The same for learned modules: by default 0.1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub module_rate: Option<f64>,
     /// Steps in a stage: by default 50, or 400 end to end.
     pub steps: Option<usize>,
     pub batch: usize,
@@ -34,7 +37,7 @@ pub(crate) struct Recipe {
     pub validate_every: usize,
     /// Ends a stage after this many validations in a row without a new best.
     pub patience: Option<usize>,
-    pub loss: Loss,
+    pub loss: Criterion,
     /// Starts from the constants that the grid search finds.
     pub search_first: bool,
     /// The rounds on hard samples at the end, beyond those that gain much: by default 10 layer by layer, and none end to end.
@@ -49,13 +52,14 @@ impl Default for Recipe {
             growth: 1,
             rates: vec![0.1, 0.03, 0.01],
             matrix_rate: 0.003,
+            module_rate: None,
             steps: None,
             batch: 16,
             samples: None,
             validation: 256,
             validate_every: 25,
             patience: None,
-            loss: Loss::Log,
+            loss: Criterion::Log,
             search_first: false,
             polish: None,
         }
@@ -89,7 +93,12 @@ impl Recipe {
         }
         ensure!(
             !recipe.rates.is_empty()
-                && recipe.rates.iter().chain([&recipe.matrix_rate]).all(|&rate| rate > 0.0),
+                && recipe
+                    .rates
+                    .iter()
+                    .chain([&recipe.matrix_rate])
+                    .chain(&recipe.module_rate)
+                    .all(|&rate| rate > 0.0),
             "train.rates must list at least one rate, and every rate must be above 0"
         );
         let held = recipe.batch as f64 * layers.min(16) as f64;
@@ -104,7 +113,7 @@ impl Recipe {
     /// The loss that weighs all samples alike has no hard ones.
     pub fn polish(&self) -> usize {
         let default = if self.schedule == Order::LayerByLayer { 10 } else { 0 };
-        if self.loss == Loss::SampleLog { 0 } else { self.polish.unwrap_or(default) }
+        if matches!(self.loss, Criterion::SampleLog) { 0 } else { self.polish.unwrap_or(default) }
     }
 
     /// The training samples among which those rounds look for hard ones.

@@ -30,10 +30,7 @@ impl Trainer<'_> {
         for octave in OCTAVES.rev().filter(|&octave| octave != 0) {
             let shift = thresholds.iter().map(|&is| f32::from(is) * octave as f32 * std::f32::consts::LN_2);
             let shift = tensor(shift.collect(), [1, thresholds.len()], &table.device());
-            let scaled = Network::from_parts(
-                table.clone() + shift,
-                network.matrices.iter().map(|m| m.val()).collect(),
-            );
+            let scaled = network.with_table(table.clone() + shift);
             if self.is_silent(&scaled)? {
                 continue;
             }

@@ -12,7 +12,10 @@ const SNR_DB: f64 = 20.0;
 /// One list of batches for each condition: more noise, and more noise with another sample's
 /// devices active too. Scenarios whose truth is more than a row-sparse X get none.
 pub(super) fn harder_copies(batches: &[Batch], seed: u64) -> Vec<Vec<Batch>> {
-    if batches.iter().any(|batch| batch.problem.system.alphabet.is_some() || batch.truth.detail.is_some()) {
+    let is_special = |Batch { problem, truth }: &Batch| {
+        problem.system.alphabet.is_some() || truth.covariances.is_some() || truth.detail.is_some()
+    };
+    if batches.iter().any(is_special) {
         return Vec::new();
     }
     let copies = |crowded| {

@@ -80,3 +80,14 @@ fn a_receiver_gives_what_solve_gives() {
         );
     }
 }
+
+/// `.ci/run` runs them, which shows that programs written against the first release keep working.
+#[test]
+fn the_examples_of_the_first_release_are_unchanged() {
+    use sha2::Digest;
+    for (name, start) in [("new_method", 0xee9c1d71f1c00e0a), ("new_penalty", 0x3b32f5906c5dae49)] {
+        let text =
+            std::fs::read_to_string(project(&format!("examples/{name}.rs"))).unwrap().replace('\r', "");
+        assert_eq!(sha2::Sha256::digest(text)[..8], u64::to_be_bytes(start), "{name}");
+    }
+}

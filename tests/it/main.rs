@@ -9,6 +9,11 @@ mod discrete;
 mod export;
 mod hard;
 mod library;
+mod module;
+mod operators;
+#[rustfmt::skip]
+mod released;
+mod seams;
 mod subspace;
 mod sweeps;
 mod vamp;

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use burn::tensor::Device;
-use indicatif::ProgressBar;
 
 use super::output::Output;
 use super::{History, Plan, RECOVERED};
@@ -13,7 +12,8 @@ use crate::error::ensure;
 use crate::io::Array;
 use crate::method::subspace::Tracker;
 use crate::method::{Fit, Solver};
-use crate::problem::antenna::{Belief, Geometry, Reference, eigenbasis};
+use crate::observer::Task;
+use crate::problem::antenna::{Belief, Geometry, TrueCovariance, eigenbasis};
 use crate::problem::metric::Ratio;
 use crate::tensor::linalg::Mat;
 
@@ -86,7 +86,7 @@ impl Trial {
     /// Scores the basis after `seen` snapshots against the covariance that then holds.
     fn score(
         &mut self,
-        truth: &[(usize, Arc<Reference>)],
+        truth: &[(usize, Arc<TrueCovariance>)],
         seen: usize,
         window: usize,
         basis: &Mat,
@@ -110,7 +110,7 @@ pub(super) fn follow(
     index: usize,
     device: &Device,
     mut output: Option<&mut Output>,
-    bar: &ProgressBar,
+    task: &Task,
 ) -> Result<Trial> {
     let stream = plan.source.stream(index)?;
     let geometry = &stream.geometry;
@@ -128,7 +128,8 @@ pub(super) fn follow(
         let (snapshot, start) = (snapshot?, Instant::now());
         tracker.push(snapshot)?;
         trial.seconds[0] += start.elapsed().as_secs_f64();
-        bar.inc(1);
+        task.advance(1);
+        task.check()?;
         if !seen.is_multiple_of(plan.every) && seen < plan.length {
             continue;
         }

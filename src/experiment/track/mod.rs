@@ -165,7 +165,7 @@ impl Plan {
             let solver = Solver::new(&layout.entry(name)?, registry, &system, runtime)?;
             ensure!(
                 solver.fit != Fit::Train,
-                "{name} has to be trained first: run `proxfold train`, then pass its file with --model"
+                "{name} has to be trained first: train it, and pass the result with option `model`"
             );
             Ok(solver)
         };
@@ -216,7 +216,7 @@ impl Workbench {
         }
         ensure!(
             count == 1 || request.destination.folder().is_some(),
-            "there are {count} runs, and a file holds one; give --out a folder"
+            "there are {count} runs, and a file holds one; give option `out` a folder"
         );
 
         let mut tracked = Tracked {
@@ -251,11 +251,11 @@ impl Workbench {
         subfolder: &Path,
     ) -> Result<(Run, Vec<PathBuf>)> {
         let trials = plan.settings.trials;
-        let bar = self.progress.bar(&format!("tracking {}", solver.name), trials * plan.length);
+        let task = self.watcher().task(&format!("tracking {}", solver.name), trials * plan.length);
         let follow = |trial: usize| {
             let wanted = trial == 0 && (plan.settings.arrays || destination.folder().is_none());
             let mut output = wanted.then(|| destination.open(subfolder, plan.estimates()));
-            let trial = follow::follow(plan, solver, trial, self.runtime.device(), output.as_mut(), &bar)?;
+            let trial = follow::follow(plan, solver, trial, self.runtime.device(), output.as_mut(), &task)?;
             Ok((trial, output.map_or(Ok(Vec::new()), output::Output::finish)?))
         };
         let done: Vec<_> = (0..trials).into_par_iter().map(follow).collect::<Result<_>>()?;

@@ -96,7 +96,8 @@ impl Output {
                 if rows.is_empty() {
                     // The rows, their stack, and the bytes of the file.
                     let entries: usize = row.iter().map(|(_, array)| array.len() + 8).sum();
-                    let task = format!("one file of {} estimates (a folder as --out needs none)", self.rows);
+                    let task =
+                        format!("one file of {} estimates (a folder as option `out` needs none)", self.rows);
                     io::check_memory(64.0 * entries as f64 * self.rows as f64, &task)?;
                 }
                 rows.push(row);
@@ -117,7 +118,7 @@ impl Output {
             Store::Streamed(folder, writers) => {
                 let mut files = writers.into_iter().map(RowWriter::finish).collect::<Result<Vec<_>>>()?;
                 for (name, array) in &arrays {
-                    files.extend(io::write_arrays(&folder.join(format!("{name}.npy")), &[(name, array)])?);
+                    files.extend(io::write_arrays(folder.join(format!("{name}.npy")), &[(name, array)])?);
                 }
                 Ok(files)
             }

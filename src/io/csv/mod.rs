@@ -11,7 +11,7 @@ mod table;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
-use super::file::{Item, check_entry_count};
+use super::item::{Item, check_entry_count};
 use super::{Array, Values, read_text};
 use crate::error::ensure;
 use crate::{Error, Result};

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use num_complex::Complex64;
 
 use crate::io::Array;
-use crate::io::file::printable;
+use crate::io::item::printable;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Number {

@@ -48,16 +48,16 @@ impl Shapes<'_> {
             ensure!(
                 (2..=4).contains(&matrix.shape().len()),
                 "the matrix {matrix} must be L×N, or a stack of such matrices; \
-                 name another array with `--matrix`"
+                 name another array with option `matrix`"
             );
         }
         if let Some(layout) = given {
             ensure!(
                 layout.lengths(y.shape(), "").is_some(),
-                "`--layout {layout}` has too few letters for {y}; give one for each axis"
+                "option `layout = {layout}` has too few letters for {y}; give one for each axis"
             );
             let reading =
-                self.read_as(&layout).map_err(|e| e.context(format!("with `--layout {layout}`")))?;
+                self.read_as(&layout).map_err(|e| e.context(format!("with option `layout = {layout}`")))?;
             return self.check_truth(&reading).map(|()| reading);
         }
         let mut layouts = Layout::usual(y.shape().len());
@@ -126,8 +126,8 @@ impl Shapes<'_> {
             let (expected, devices) = self.known.map_or((0, 0), |k| (k.pilot_length, k.devices));
             ensure!(
                 rows == expected,
-                "{y} does not fit the model, which takes L = {expected} measurements; \
-                 use a model trained for this data"
+                "{y} does not fit the model or the operator, which takes L = {expected} measurements; \
+                 use one that was made for this data"
             );
             return Ok(reading(Layout::new("LN"), devices));
         };
@@ -144,7 +144,7 @@ impl Shapes<'_> {
                 format!("the matrix has {l} rows, and needs one for each measurement; transpose it")
             }
             [l, _] => format!(
-                "the matrix has {l} rows, so the measurements need L = {l}; check `--matrix` and `--measurements`"
+                "the matrix has {l} rows, so the measurements need L = {l}; check option `matrix` and option `measurements`"
             ),
             _ => "a stack of matrices must be T×L×N or L×N×T (T×M×L×N or L×N×M×T when it differs \
                   by column), with the T, L and M of the measurements"
@@ -179,7 +179,7 @@ impl Shapes<'_> {
         ensure!(
             layout.lengths(truth.shape(), Layout::OWN).is_some_and(|lengths| lengths == own),
             "the truth {truth} should be {expected:?} to go with {} and N = {devices} unknowns; \
-             reorder it, name another array with `--truth`, or pass `--truth none`",
+             reorder it, name another array with option `truth`, or pass option `truth = none`",
             self.measurements
         );
         Ok(())

@@ -1,5 +1,6 @@
 //! A user's recovery problem, gathered from their files and put in proxfold's axis order.
 
+mod given;
 mod infer;
 mod side;
 mod sources;
@@ -13,56 +14,44 @@ use super::layout::Layout;
 use super::memory::check_room;
 use crate::Result;
 use infer::Shapes;
-use sources::Sources;
+use sources::{Sensing, Sources};
 
 /// Where the arrays of a recovery problem are.
 ///
 /// Each array is given as `FILE`, as `FILE:NAME`, or as a bare `NAME` inside [`file`](Self::file).
 /// One that is not given is looked for in that file under its usual names; `none` leaves it out.
-#[derive(Clone, Debug, Default, PartialEq, clap::Args, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-#[command(about = None, long_about = None)]
 pub struct DataFiles {
     /// The main file: npz, MAT, safetensors, HDF5, npy or CSV.
-    #[arg(skip)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub file: Option<PathBuf>,
     /// The pilots or sensing matrix, L×N (usual names: S, A, Phi, D, H)
-    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub matrix: Option<String>,
-    /// The measurements, T×L×M or as --layout says (usual name: Y)
-    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
+    /// The measurements, T×L×M or as `layout` says (usual name: Y)
     #[serde(skip_serializing_if = "Option::is_none")]
     pub measurements: Option<String>,
     /// The true signals, ordered like the measurements, or `none` (usual name: X)
-    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub truth: Option<String>,
     /// The channel covariances, N×M×M (usual name: R)
-    #[arg(long, value_name = "FILE:NAME", help_heading = HEADING)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub covariances: Option<String>,
     /// The noise variance of one measurement, in place of the file's `noise_var`
-    #[arg(long, value_name = "VARIANCE", allow_negative_numbers = true, help_heading = HEADING)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub noise_var: Option<f64>,
     /// The symbols of a discrete signal: an array, or a list such as -1,0,1
-    #[arg(long, value_name = "LIST", allow_hyphen_values = true, help_heading = HEADING)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alphabet: Option<String>,
     /// The probability of each symbol: an array, or a list such as 0.1,0.8,0.1
-    #[arg(long, value_name = "LIST", help_heading = HEADING)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub probabilities: Option<String>,
     /// The axis order of the measurements, from T (samples), L (measurements) and M (columns):
     /// TLM, LMT, LT, TL, LM and so on
-    #[arg(long, value_name = "AXES", help_heading = HEADING)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub layout: Option<String>,
 }
-
-const HEADING: &str = "Your own arrays";
 
 impl DataFiles {
     /// One file that holds the arrays under their usual names.
@@ -76,7 +65,7 @@ impl DataFiles {
     }
 }
 
-/// The sizes that a model was trained for.
+/// The sizes that a model was trained for, or that an operator has. Unknown `columns` are 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Known {
     pub pilot_length: usize,
@@ -84,11 +73,24 @@ pub(crate) struct Known {
     pub columns: usize,
 }
 
+impl Known {
+    fn of_operator(shape: &Array, model: Option<Self>) -> Result<Self> {
+        let length =
+            |at: usize| Some(shape.get(at).re).filter(|n| n.fract() == 0.0 && (1.0..4e9).contains(n));
+        let lengths = (shape.len() == 2).then(|| length(0).zip(length(1))).flatten();
+        let (rows, devices) = lengths.ok_or_else(|| crate::Error::input("`S_shape` must hold L and N"))?;
+        let columns = model.map_or(0, |model| model.columns);
+        Ok(Self { pilot_length: rows as usize, devices: devices as usize, columns })
+    }
+}
+
 /// Finite, non-empty arrays whose shapes agree.
 #[derive(Clone, Debug)]
-pub(crate) struct Dataset {
+pub(crate) struct Bundle {
     /// `[L, N]`, `[T, L, N]`, or `[T, M, L, N]` when it differs by column too.
     pub matrix: Option<Array>,
+    /// The arrays that describe an operator in place of the matrix; empty if there is none.
+    pub described: Vec<(String, Array)>,
     /// `[T, L, M]`.
     pub measurements: Array,
     /// `[T, N, M]`.
@@ -106,13 +108,23 @@ pub(crate) struct Dataset {
     layout: Layout,
 }
 
-impl Dataset {
+impl Bundle {
     /// Reads and checks the arrays. `known` settles layouts and stands in for an absent matrix.
     pub(crate) fn load(files: &DataFiles, known: Option<Known>) -> Result<Self> {
         let layout = files.layout.as_deref().map(Layout::parse).transpose()?;
         let sources = Sources::open(files)?;
         let measurements = sources.measurements()?;
-        let matrix = sources.matrix(known.is_none())?;
+        let (matrix, described) = match sources.matrix(known.is_none())? {
+            Some(Sensing::Matrix(found)) => (Some(found), Vec::new()),
+            Some(Sensing::Described(arrays)) => (None, arrays),
+            None => (None, Vec::new()),
+        };
+        let known = match described.iter().find(|(name, _)| name == "S_shape") {
+            Some((_, shape)) => {
+                Some(Known::of_operator(shape, known).map_err(|e| e.context(&measurements.file))?)
+            }
+            None => known,
+        };
         let truth = sources.truth([Some(&measurements), matrix.as_ref()])?;
         let covariances = sources.covariances()?;
         let shapes = Shapes {
@@ -136,6 +148,7 @@ impl Dataset {
             measurements: reading.layout.convert(measurements.array, Layout::OWN)?,
             truth: truth.map(|found| reading.layout.convert(found.array, Layout::OWN)).transpose()?,
             covariances: covariances.map(|found| side::covariances(found, &reading)).transpose()?,
+            described,
             noise_var,
             alphabet,
             probabilities,
@@ -143,7 +156,7 @@ impl Dataset {
         })
     }
 
-    /// The axis order in which the measurements were read, as `--layout` spells it.
+    /// The axis order in which the measurements were read, as [`DataFiles::layout`] spells it.
     pub(crate) fn layout(&self) -> &str {
         self.layout.letters()
     }

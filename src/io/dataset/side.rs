@@ -36,7 +36,7 @@ pub(super) fn noise_var(found: Option<Found>, samples: usize) -> Result<Option<V
     ensure!(
         [1, samples].contains(&found.array.len()),
         "{found} must be one variance, or one for each of the {samples} samples; \
-         `--noise-var` overrides it"
+         option `noise_var` overrides it"
     );
     non_negative(&found).map(Some)
 }
@@ -49,7 +49,7 @@ pub(super) fn prior(
         return match probabilities {
             None => Ok((None, None)),
             Some(found) => Err(Error::input(format!(
-                "{found} has no symbols to go with; give `--alphabet`, or pass `--probabilities none`"
+                "{found} has no symbols to go with; give option `alphabet`, or pass option `probabilities = none`"
             ))),
         };
     };
@@ -88,7 +88,7 @@ pub(super) fn covariance_layout(found: &Found, reading: &Reading) -> Option<Layo
 /// The covariances as `[N, M, M]`. A single matrix serves every device.
 pub(super) fn covariances(found: Found, reading: &Reading) -> Result<Array> {
     let (n, m, label) = (reading.devices, reading.columns, found.to_string());
-    let fix = "name another array with `--covariances`, or pass `--covariances none`";
+    let fix = "name another array with option `covariances`, or pass option `covariances = none`";
     let layout = covariance_layout(&found, reading).ok_or_else(|| {
         Error::input(format!(
             "the covariances {label} should be [{n}, {m}, {m}], [{m}, {m}, {n}] or [{m}, {m}]; {fix}"

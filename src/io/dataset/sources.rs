@@ -6,6 +6,7 @@ use std::path::Path;
 use super::DataFiles;
 use crate::error::ensure;
 use crate::io::csv::parse_list;
+use crate::io::item::Loaded;
 use crate::io::select::{is_plural, leaf};
 use crate::io::{Array, ArrayFile, Entry, FORMAT_NAME, FORMAT_VERSION, split_spec};
 use crate::{Error, Result};
@@ -13,13 +14,13 @@ use crate::{Error, Result};
 /// The part that an array plays: its option and its usual names, proxfold's own first.
 struct Role(&'static str, &'static [&'static str]);
 
-const MATRIX: Role = Role("--matrix", &["S", "A", "Phi", "D", "H", "pilots", "matrix", "dictionary"]);
-const MEASUREMENTS: Role = Role("--measurements", &["Y", "measurements", "observations", "b"]);
-const TRUTH: Role = Role("--truth", &["X", "truth", "X_true", "Xtrue"]);
-const COVARIANCES: Role = Role("--covariances", &["R", "covariances"]);
-const NOISE_VAR: Role = Role("--noise-var", &["noise_var", "noise_variance", "noiseVar", "sigma2"]);
-const ALPHABET: Role = Role("--alphabet", &["alphabet"]);
-const PROBABILITIES: Role = Role("--probabilities", &["probabilities"]);
+const MATRIX: Role = Role("matrix", &["S", "A", "Phi", "D", "H", "pilots", "matrix", "dictionary"]);
+const MEASUREMENTS: Role = Role("measurements", &["Y", "measurements", "observations", "b"]);
+const TRUTH: Role = Role("truth", &["X", "truth", "X_true", "Xtrue"]);
+const COVARIANCES: Role = Role("covariances", &["R", "covariances"]);
+const NOISE_VAR: Role = Role("noise_var", &["noise_var", "noise_variance", "noiseVar", "sigma2"]);
+const ALPHABET: Role = Role("alphabet", &["alphabet"]);
+const PROBABILITIES: Role = Role("probabilities", &["probabilities"]);
 
 /// A finite, non-empty array and where it came from.
 pub(super) struct Found {
@@ -35,23 +36,31 @@ pub(super) struct Found {
 
 impl Found {
     fn read(file: &ArrayFile, name: &str, role: &Role) -> Result<Self> {
+        Self::new(file.read(name)?, file, name, role)
+    }
+
+    fn new(array: Array, file: &ArrayFile, name: &str, role: &Role) -> Result<Self> {
         let marked = is_marked(file)?;
         let found = Self {
-            array: file.read(name)?,
+            array,
             name: name.to_owned(),
             file: file.path().display().to_string(),
             own_name: leaf(name) == role.1[0],
             marked,
             from_matlab: file.format().starts_with("MAT"),
         };
-        ensure!(!found.array.is_empty(), "{found} is empty; fill it or name another array with `{}`", role.0);
+        ensure!(
+            !found.array.is_empty(),
+            "{found} is empty; fill it or name another array with option `{}`",
+            role.0
+        );
         found.array.check_finite(name).map_err(|e| e.in_file(file.path()))?;
         Ok(found)
     }
 
     /// Numbers given in an option itself.
     fn inline(array: Array, role: &Role) -> Result<Self> {
-        array.check_finite(role.0)?;
+        array.check_finite(role.0).map_err(|error| error.context(format!("option `{}`", role.0)))?;
         let (name, file) = (role.0.to_owned(), String::new());
         Ok(Self { array, name, file, own_name: false, marked: false, from_matlab: false })
     }
@@ -64,8 +73,28 @@ impl Found {
 impl fmt::Display for Found {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.file.as_str() {
-            "" => write!(f, "`{}`", self.name),
+            "" => write!(f, "option `{}`", self.name),
             file => write!(f, "`{}` {:?} in {file}", self.name, self.shape()),
+        }
+    }
+}
+
+/// A sparse matrix of up to this many entries, zeros included, is faster when it is filled in.
+const MOST_FILLED: usize = 1 << 22;
+
+/// S as a matrix, or as the arrays that describe an operator.
+pub(super) enum Sensing {
+    Matrix(Found),
+    Described(Vec<(String, Array)>),
+}
+
+impl Sensing {
+    fn read(file: &ArrayFile, name: &str, role: &Role) -> Result<Self> {
+        match file.read_as_stored(name)? {
+            Loaded::Sparse(matrix) if matrix.shape.iter().product::<usize>() > MOST_FILLED => {
+                matrix.described().map(Self::Described)
+            }
+            loaded => Found::new(loaded.into_dense()?, file, name, role).map(Self::Matrix),
         }
     }
 }
@@ -105,7 +134,8 @@ impl<'a> Sources<'a> {
             (Some(path), _) => path.to_str().map_or((path.clone(), None), split_spec),
             (None, Some(spec)) => split_spec(spec),
             (None, None) => {
-                let message = "there are no measurements; give a data file or `--measurements FILE:NAME`";
+                let message =
+                    "there are no measurements; give a data file or option `measurements = FILE:NAME`";
                 return Err(Error::input(message));
             }
         };
@@ -117,7 +147,7 @@ impl<'a> Sources<'a> {
     pub(super) fn measurements(&self) -> Result<Found> {
         let (Role(flag, usual), main) = (MEASUREMENTS, &self.main);
         if let (Some(_), Some(spec)) = (&self.files.file, &self.files.measurements) {
-            return self.given(spec, &MEASUREMENTS);
+            return self.given(spec, &MEASUREMENTS, Found::read);
         }
         let name = main.choose(self.main_name.as_deref(), usual, flag)?;
         let called = |role: &Role| role.1.iter().any(|usual| leaf(&name).eq_ignore_ascii_case(usual));
@@ -128,10 +158,19 @@ impl<'a> Sources<'a> {
         Found::read(main, &name, &MEASUREMENTS)
     }
 
-    pub(super) fn matrix(&self, required: bool) -> Result<Option<Found>> {
-        match self.optional(&self.files.matrix, &MATRIX, is_plural)? {
+    pub(super) fn matrix(&self, required: bool) -> Result<Option<Sensing>> {
+        let names = || self.main.entries().iter().map(|entry| entry.name.as_str());
+        if self.files.matrix.is_none()
+            && names().any(|name| name == "S_shape")
+            && names().all(|name| name != "S")
+        {
+            let read = |name: &str| Ok((name.to_owned(), self.main.read(name)?));
+            let arrays = names().filter(|name| name.starts_with("S_")).map(read);
+            return arrays.collect::<Result<_>>().map(|arrays| Some(Sensing::Described(arrays)));
+        }
+        match self.locate(&self.files.matrix, &MATRIX, is_plural, Sensing::read)? {
             None if required && is_nameless(&self.main) => Err(Error::input(
-                "the file holds one array, so the sensing matrix is missing; give it with `--matrix FILE`",
+                "the file holds one array, so the sensing matrix is missing; give it with option `matrix = FILE`",
             )
             .in_file(self.main.path())),
             None if required => Err(self.main.lacks(MATRIX.1, MATRIX.0)),
@@ -183,9 +222,19 @@ impl<'a> Sources<'a> {
         role: &Role,
         eligible: impl Fn(&Entry) -> bool,
     ) -> Result<Option<Found>> {
+        self.locate(spec, role, eligible, Found::read)
+    }
+
+    fn locate<T>(
+        &self,
+        spec: &Option<String>,
+        role: &Role,
+        eligible: impl Fn(&Entry) -> bool,
+        read: fn(&ArrayFile, &str, &Role) -> Result<T>,
+    ) -> Result<Option<T>> {
         match spec.as_deref() {
             Some("none") => Ok(None),
-            Some(spec) => self.given(spec, role).map(Some),
+            Some(spec) => self.given(spec, role, read).map(Some),
             // A lone array is the measurements, whatever its file is called, unless they are elsewhere.
             None if is_nameless(&self.main)
                 && (self.files.file.is_none() || self.files.measurements.is_none()) =>
@@ -193,13 +242,13 @@ impl<'a> Sources<'a> {
                 Ok(None)
             }
             None => (self.main.find(role.1, eligible, role.0)?)
-                .map(|name| Found::read(&self.main, &name, role))
+                .map(|name| read(&self.main, &name, role))
                 .transpose(),
         }
     }
 
     /// Reads `FILE`, `FILE:NAME` or `NAME`.
-    fn given(&self, spec: &str, role: &Role) -> Result<Found> {
+    fn given<T>(&self, spec: &str, role: &Role, read: fn(&ArrayFile, &str, &Role) -> Result<T>) -> Result<T> {
         let (path, name) = split_spec(spec);
         let is_name = name.is_none()
             && !Path::new(spec).is_file()
@@ -213,6 +262,6 @@ impl<'a> Sources<'a> {
             other = ArrayFile::open(&path)?;
             (&other, name.as_deref())
         };
-        Found::read(file, &file.choose(name, role.1, role.0)?, role)
+        read(file, &file.choose(name, role.1, role.0)?, role)
     }
 }

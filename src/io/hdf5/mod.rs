@@ -11,12 +11,14 @@ use num_complex::Complex;
 
 use super::array::{MAX_AXES, entry_count};
 use super::element::{Element, MAX_DEFLATE_RATIO, assemble, check_claim, damaged};
-use super::file::{Item, check_entry_count};
 use super::guard::guarded;
-use super::mat::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, Sparse, TEXT_ADVICE, as_index};
+use super::item::{Item, check_entry_count};
+use super::mat::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, TEXT_ADVICE, as_index};
 use super::memory::{check_array_room, check_room};
 use super::{Array, Values};
 use crate::error::ensure;
+use crate::io::item::Loaded;
+use crate::io::sparse::Sparse;
 use crate::{Error, Result};
 pub(super) use write::to_bytes;
 
@@ -177,11 +179,11 @@ impl Listing {
         Ok(Item::numeric(name, &shape, dtype, move |_| {
             let read =
                 |part: &Option<Numbers>| part.as_ref().map_or(Ok(Values::F64(Vec::new())), Numbers::read);
-            let mut matrix = Sparse::zeros(&shape, logical, complex)?;
+            let mut matrix = Sparse::new(&shape, logical, complex)?;
             let data = read(&data)?;
             matrix
                 .add_columns(&read(&indices)?, &starts.read()?, |k| (k < data.len()).then(|| data.get(k)))?;
-            matrix.finish()
+            Ok(Loaded::Sparse(matrix))
         }))
     }
 }

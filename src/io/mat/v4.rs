@@ -2,12 +2,14 @@
 
 use num_complex::Complex64;
 
-use super::{Sparse, TEXT_ADVICE, as_index};
+use super::{TEXT_ADVICE, as_index};
 use crate::Result;
 use crate::io::Array;
 use crate::io::element::{Element, assemble, check_claim, damaged};
-use crate::io::file::{Item, check_entry_count};
+use crate::io::item::Loaded;
+use crate::io::item::{Item, check_entry_count};
 use crate::io::memory::check_array_room;
+use crate::io::sparse::Sparse;
 
 const HEADER_BYTES: usize = 20;
 
@@ -70,13 +72,13 @@ impl Header {
         let shape = [as_index(cell(lines - 1, 0))?, as_index(cell(lines - 1, 1))?];
         let dtype = format!("sparse {}", Element::F64.name(width == 4));
         Ok(Item::numeric(name, &shape, dtype, move |_| {
-            let mut matrix = Sparse::zeros(&shape, false, width == 4)?;
+            let mut matrix = Sparse::new(&shape, false, width == 4)?;
             for line in 0..lines - 1 {
                 let (row, column) = (as_index(cell(line, 0) - 1.0)?, as_index(cell(line, 1) - 1.0)?);
                 let im = if width == 4 { cell(line, 3) } else { 0.0 };
                 matrix.add(row, column, Complex64::new(cell(line, 2), im))?;
             }
-            matrix.finish()
+            Ok(Loaded::Sparse(matrix))
         }))
     }
 }

@@ -7,13 +7,15 @@ use std::io::{self, Read};
 use flate2::bufread::ZlibDecoder;
 use num_complex::Complex64;
 
-use super::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, Sparse, TEXT_ADVICE, as_index};
+use super::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, TEXT_ADVICE, as_index};
 use crate::Result;
 use crate::error::ensure;
 use crate::io::array::{MAX_AXES, entry_count};
 use crate::io::element::{Element, MAX_DEFLATE_RATIO, assemble, check_claim, damaged, unreadable};
-use crate::io::file::{Item, check_entry_count};
+use crate::io::item::Loaded;
+use crate::io::item::{Item, check_entry_count};
 use crate::io::memory::{check_array_room, check_memory};
+use crate::io::sparse::Sparse;
 use crate::io::{Array, Values};
 
 pub(super) const HEADER_BYTES: usize = 128;
@@ -201,8 +203,8 @@ impl<'a> Stream<'a> {
         Array::from_column_major(&header.shape, assemble(class, re, im))
     }
 
-    fn read_sparse(&mut self, header: &Header) -> Result<Array> {
-        let mut matrix = Sparse::zeros(&header.shape, false, header.complex)?;
+    fn read_sparse(&mut self, header: &Header) -> Result<Loaded> {
+        let mut matrix = Sparse::new(&header.shape, false, header.complex)?;
         let mut part = || self.numbers(usize::MAX);
         let (rows, starts) = (part()?, part()?);
         let (re, im) = (part()?, header.complex.then(part).transpose()?);
@@ -210,19 +212,20 @@ impl<'a> Stream<'a> {
             let at = |part: &Values| (k < part.len()).then(|| part.get(k).re);
             Some(Complex64::new(at(&re)?, im.as_ref().map_or(Some(0.0), at)?))
         })?;
-        matrix.finish()
+        Ok(Loaded::Sparse(matrix))
     }
 
     /// Octave labels a sparse logical matrix as full, so what follows the first element decides.
-    fn read_logical(&mut self, header: &Header) -> Result<Array> {
+    fn read_logical(&mut self, header: &Header) -> Result<Loaded> {
         let first = self.numbers(usize::MAX)?;
         if header.class != SPARSE && self.position >= self.end {
-            return Array::from_column_major(&header.shape, assemble(Element::Bool, first, None));
+            return Array::from_column_major(&header.shape, assemble(Element::Bool, first, None))
+                .map(Loaded::Dense);
         }
-        let mut matrix = Sparse::zeros(&header.shape, true, false)?;
+        let mut matrix = Sparse::new(&header.shape, true, false)?;
         // Every stored entry is true, and MATLAB mislabels the type of their bytes.
         matrix.add_columns(&first, &self.numbers(usize::MAX)?, |_| Some(Complex64::ONE))?;
-        matrix.finish()
+        Ok(Loaded::Sparse(matrix))
     }
 }
 
@@ -231,7 +234,7 @@ fn until_nul(bytes: &[u8]) -> String {
 }
 
 /// Reads the numeric matrix that starts `offset` bytes into a variable.
-fn load(file: &[u8], variable: Variable, offset: u64, class: Element) -> Result<Array> {
+fn load(file: &[u8], variable: Variable, offset: u64, class: Element) -> Result<Loaded> {
     let mut stream = Stream::new(file, variable);
     let mut header = stream.enter()?;
     let end = stream.end;
@@ -240,10 +243,10 @@ fn load(file: &[u8], variable: Variable, offset: u64, class: Element) -> Result<
         header = stream.enter()?;
     }
     let array = match header {
-        None => Array::new([0, 0], Vec::<f64>::new()),
+        None => Array::new([0, 0], Vec::<f64>::new()).map(Loaded::Dense),
         Some(header) if header.logical => stream.read_logical(&header),
         Some(header) if header.class == SPARSE => stream.read_sparse(&header),
-        Some(header) => stream.read_full(&header, class),
+        Some(header) => stream.read_full(&header, class).map(Loaded::Dense),
     }?;
     if variable.compressed {
         // The decompressor compares its checksum on reaching the end.

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::*;
-use crate::io::{DataFiles, Dataset, FORMAT_NAME, Known, write_arrays};
+use crate::io::{Bundle, DataFiles, FORMAT_NAME, Known, write_arrays};
 
 const T: usize = 5;
 const L: usize = 3;
@@ -11,14 +11,14 @@ const N: usize = 4;
 const M: usize = 2;
 
 /// Writes the arrays to a file called `name` and loads it with these options.
-fn load_with(name: &str, arrays: &[(&str, &Array)], options: Value, known: Option<Known>) -> Result<Dataset> {
+fn load_with(name: &str, arrays: &[(&str, &Array)], options: Value, known: Option<Known>) -> Result<Bundle> {
     let folder = tempfile::tempdir().unwrap();
     let mut files: DataFiles = serde_json::from_value(options).unwrap();
     write_arrays(files.file.insert(folder.path().join(name)), arrays).unwrap();
-    Dataset::load(&files, known)
+    Bundle::load(&files, known)
 }
 
-fn load(name: &str, arrays: &[(&str, &Array)]) -> Result<Dataset> {
+fn load(name: &str, arrays: &[(&str, &Array)]) -> Result<Bundle> {
     load_with(name, arrays, json!({}), None)
 }
 
@@ -90,7 +90,7 @@ fn every_given_layout_is_undone_exactly() {
 #[test]
 fn a_matrix_of_measurements_needs_evidence() {
     let (a, y) = (counting(&[L, N]), counting(&[L, T]));
-    let layout = |outcome: Result<Dataset>| outcome.unwrap().layout().to_owned();
+    let layout = |outcome: Result<Bundle>| outcome.unwrap().layout().to_owned();
     let plain = [("A", &a), ("Y", &y)];
     assert_refused(load("d.npz", &plain), &["`--layout LM` for 1 sample of 5 columns", "--layout LT"]);
     assert_eq!(layout(load("d.npz", &[("S", &a), ("Y", &y)])), "LM");
@@ -130,9 +130,9 @@ fn a_matrix_for_each_column() {
 fn arrays_in_separate_files_and_under_other_names() {
     let (folder, [s, y, x]) = (tempfile::tempdir().unwrap(), problem());
     let at = |name: &str| folder.path().join(name).display().to_string();
-    write_arrays(at("p.mat").as_ref(), &[("first", &y), ("second", &s), ("signal", &x)]).unwrap();
-    write_arrays(at("rx.csv").as_ref(), &[("Y", &y)]).unwrap();
-    let load = |options| Dataset::load(&serde_json::from_value(options).unwrap(), None);
+    write_arrays(at("p.mat"), &[("first", &y), ("second", &s), ("signal", &x)]).unwrap();
+    write_arrays(at("rx.csv"), &[("Y", &y)]).unwrap();
+    let load = |options| Bundle::load(&serde_json::from_value(options).unwrap(), None);
     for options in [
         json!({"file": at("rx.csv"), "matrix": at("p.mat:second"), "truth": at("p.mat:signal")}),
         json!({"file": at("p.mat"), "matrix": "second", "measurements": at("rx.csv"), "truth": "Signal"}),

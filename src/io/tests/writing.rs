@@ -38,7 +38,7 @@ fn single_arrays_keep_every_bit() {
         assert_eq!(ArrayFile::open(&path).unwrap().read("x").unwrap(), array);
     }
     let two = [("X", &array), ("Y", &array)];
-    assert_refused(write_arrays(&folder.path().join("x.npy"), &two), &["one array", ".npz"]);
+    assert_refused(write_arrays(folder.path().join("x.npy"), &two), &["one array", ".npz"]);
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn a_full_disk_replaces_none_of_a_set_of_files() {
     fs::write(at("out.S.csv"), "old").unwrap();
     std::os::unix::fs::symlink("/dev/full", at("out.Y.csv")).unwrap();
     let array = counting(&[2, 2]);
-    let error = write_arrays(&at("out.csv"), &[("S", &array), ("Y", &array)]).unwrap_err();
+    let error = write_arrays(at("out.csv"), &[("S", &array), ("Y", &array)]).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Failure, "{error}");
     assert_eq!(fs::read_to_string(at("out.S.csv")).unwrap(), "old");
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);

@@ -27,6 +27,8 @@ pub(crate) use forward::Workspace;
 pub(crate) use guard::{SETTLED, TINY};
 pub(crate) use op::Unrolled;
 
+use std::sync::Arc;
+
 use super::panels::Panels;
 use super::simd::InstructionSet;
 use crate::tensor::Matrix;
@@ -77,9 +79,9 @@ impl Form {
 pub(crate) struct Plan {
     set: InstructionSet,
     form: Form,
-    sensing: Panels,
-    weights: Panels,
-    gram: Option<Panels>,
+    sensing: Arc<Panels>,
+    weights: Arc<Panels>,
+    gram: Option<Arc<Panels>>,
     /// The largest entry of G off its diagonal.
     coherence: f32,
 }
@@ -87,11 +89,27 @@ pub(crate) struct Plan {
 impl Plan {
     /// `sensing` is S, `[L, N]`, and `weights` is B, `[N, L]`; both are real or both complex.
     pub fn new(sensing: &Matrix, weights: &Matrix, form: Form, set: InstructionSet) -> Self {
-        let weights = Panels::new(weights);
-        let fits = sensing.columns().pow(2) * weights.planes <= MOST_GRAM;
-        let gram = fits.then(|| weights.times(sensing, set));
-        let coherence = gram.as_ref().map_or(f32::INFINITY, Panels::largest_off_diagonal);
-        Self { set, form, sensing: Panels::new(sensing), weights, gram, coherence }
+        /// G and its coherence, which are kept with B.
+        struct Gram(InstructionSet, Option<Arc<Panels>>, f32);
+
+        let [packed_sensing, packed] = [sensing, weights].map(|matrix| matrix.kept(|| Panels::new(matrix)));
+        let multiply = || {
+            let fits = sensing.columns().pow(2) * packed.planes <= MOST_GRAM;
+            let gram = fits.then(|| Arc::new(packed.times(sensing, set)));
+            let coherence = gram.as_ref().map_or(f32::INFINITY, |gram| gram.largest_off_diagonal());
+            Gram(set, gram, coherence)
+        };
+        let kept = weights.kept(multiply);
+        let Gram(_, gram, coherence) =
+            &*if kept.0.name() == set.name() { kept } else { Arc::new(multiply()) };
+        Self {
+            set,
+            form,
+            sensing: packed_sensing,
+            weights: packed,
+            gram: gram.clone(),
+            coherence: *coherence,
+        }
     }
 
     /// The plan that a matrix too large for G would get.
@@ -116,7 +134,7 @@ impl Plan {
     /// G, if multiplying `support` of its columns is cheaper than going through the residual.
     fn gram_for(&self, support: usize) -> Option<&Panels> {
         let (devices, length) = (self.devices(), self.pilot_length());
-        self.gram.as_ref().filter(|_| support * devices <= (support + devices) * length)
+        self.gram.as_deref().filter(|_| support * devices <= (support + devices) * length)
     }
 }
 

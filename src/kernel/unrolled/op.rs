@@ -10,6 +10,7 @@ use super::backward::Tape;
 use super::forward::{Request, Sink, Workspace};
 use super::{COEFFICIENTS, Coefficients, Plan};
 use crate::kernel::{self, CpuOp, Output, Pullback};
+use crate::observer::Watcher;
 
 /// Tapes are large and a training step needs many, so their memory is kept for the next step.
 const SPARE_TAPES: usize = 32;
@@ -28,6 +29,8 @@ pub(crate) struct Unrolled {
     pub tolerance: Option<f32>,
     /// Leading layers whose coefficients need no gradient.
     pub frozen: usize,
+    /// Once it is cancelled, inference passes over the remaining samples.
+    pub watcher: Watcher,
 }
 
 /// What a run tells of one sample, beside X.
@@ -85,6 +88,9 @@ impl CpuOp for Call {
             (0..samples).map(|_| (blank.clone(), spare().unwrap_or_default())).collect();
         let groups = measurements.par_chunks(group * input).zip(values.par_chunks_mut(group * output));
         groups.zip(results.par_chunks_mut(group)).for_each(|((measurements, signals), results)| {
+            if !recording && self.run.watcher.is_cancelled() {
+                return;
+            }
             WORKSPACE.with_borrow_mut(|workspace| {
                 workspace.correlate(plan, measurements);
                 let samples = measurements.chunks_exact(input).zip(signals.chunks_exact_mut(output));

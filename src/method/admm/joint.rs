@@ -116,9 +116,7 @@ impl JointOracle {
 
 impl Oracle for JointOracle {
     fn estimate(&self, Batch { problem, truth }: &Batch) -> Result<Estimate> {
-        let exact = (truth.detail.as_ref())
-            .filter(|_| self.knowledge == Knowledge::Exact)
-            .and_then(|detail| detail.downcast_ref::<Covariances>());
+        let exact = truth.covariances.as_deref().filter(|_| self.knowledge == Knowledge::Exact);
         let active: Vec<bool> = (0..problem.samples()).flat_map(|t| truth.active(t)).collect();
         let levels = Levels::new(problem)?.samples;
         let variances: Vec<f64> = levels.iter().map(|level| level.variance).collect();

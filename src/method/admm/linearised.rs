@@ -44,7 +44,7 @@ pub(super) struct State {
 
 impl Linearised {
     pub fn new(setup: &mut Setup) -> Result<Self> {
-        setup.require_explicit()?;
+        setup.require_spectrum()?;
         Ok(Self {
             lambda: Constant::choose(setup, C_LAMBDA, LAMBDA)?,
             constraints: Constraints::read(setup)?,

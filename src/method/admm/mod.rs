@@ -1,7 +1,6 @@
 //! The alternating direction method of multipliers, for access and for multi-user detection.
 
 mod constants;
-mod fidelity;
 mod iterate;
 mod joint;
 mod linearised;

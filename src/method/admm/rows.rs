@@ -7,11 +7,11 @@ use std::sync::{Arc, OnceLock};
 use burn::tensor::Tensor;
 
 use super::constants::{BETA, Constants, EPSILON, GAIN, LEAD, MEMORY, PRIOR_GAIN, Variant};
-use super::fidelity::Fidelity;
 use super::iterate::{Correction, Groups, Iterate, Mixing};
 use super::mahalanobis::Mahalanobis;
 use crate::Result;
 use crate::error::ensure;
+use crate::method::basis::Basis;
 use crate::method::constraints::Constraints;
 use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use crate::method::{Fit, Iteration, Setup};
@@ -91,7 +91,7 @@ pub(super) struct RowAdmm {
 
 pub(super) struct State {
     iterate: Iterate,
-    fidelity: Fidelity,
+    fidelity: Basis,
     prior: Option<Arc<Mahalanobis>>,
     pub levels: Levels,
     /// w, `[T, 1, 1, N]`; absent while it is 1.
@@ -148,7 +148,7 @@ impl Reweighting {
 
 impl RowAdmm {
     pub fn new(setup: &mut Setup, variant: Variant) -> Result<Self> {
-        setup.require_explicit()?;
+        setup.require_spectrum()?;
         let constants = Constants::new(setup, variant);
         let reweighting = (variant != Variant::Plain).then(|| Reweighting::new(setup, constants.epsilon));
         let prior = (variant == Variant::Map).then(|| Prior::new(setup, constants.beta));
@@ -184,7 +184,7 @@ impl Iteration for RowAdmm {
         let (dims, terms) = (dimensions.signal(problem.samples()), 1 + usize::from(prior.is_some()));
         Ok(State {
             iterate: Iterate::zero(dims, terms, Groups::Rows, &device),
-            fidelity: Fidelity::new(problem)?,
+            fidelity: Basis::new(problem)?,
             prior: prior.transpose()?,
             levels: Levels::new(problem)?,
             weights: None,
@@ -205,7 +205,7 @@ impl Iteration for RowAdmm {
         let rho = self.rho.get(layer, ratio);
         let threshold = self.lambda.get(layer, noise.clone()) / rho.clone();
         let threshold = (state.weights.iter().cloned()).fold(threshold, |all, w| w * all);
-        let data = |point| (state.fidelity).correction(point, rho.clone(), learned(&GAIN));
+        let data = |point| (state.fidelity).pull(point, rho.clone(), learned(&GAIN));
         let prior = self.prior.as_ref().zip(state.prior.as_ref());
         let prior = prior.map(|(prior, term)| {
             let excess = (noise / state.levels.noise.clone()).square();

@@ -1,16 +1,14 @@
 //! The step of approximate message passing, for any denoiser.
 
-use std::sync::Arc;
-
 use burn::tensor::Tensor;
 
 use super::prior::{DiscretePrior, Origin};
 use crate::Result;
-use crate::method::{Iteration, NamedMatrix};
-use crate::parameter::{Layer, Parameter, Schedule};
-use crate::penalty::{Denoised, Denoiser};
+use crate::method::Iteration;
+use crate::parameter::{Layer, LearnedMatrix, Parameter, Schedule};
+use crate::penalty::{Denoised, Denoiser, denoise_apart};
 use crate::problem::{Estimate, Problem};
-use crate::tensor::{Matrix, host, sample_energy};
+use crate::tensor::{host, sample_energy};
 
 /// γ.
 const STEP: Parameter = Parameter::positive("step", 1.0);
@@ -20,6 +18,7 @@ pub(super) const THRESHOLD: Parameter = Parameter::positive("threshold", 1.0);
 const ONSAGER: Parameter = Parameter::real("onsager", 1.0);
 /// ρ, the share of the last messages that the next ones keep.
 pub(super) const DAMPING: Parameter = Parameter::real("damping", 0.0);
+pub(super) const SEARCHED_DAMPING: Parameter = DAMPING.searched(0.0, 0.8);
 
 /// Where τ², the variance of the noise in R, comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,10 +30,10 @@ pub(super) enum Variance {
 }
 
 /// B, which maps Z back to the rows of X.
-pub(super) enum Filter {
+pub(super) enum BackProjection {
     Adjoint,
-    /// A matrix in every layer, trained from this one.
-    Learned(Arc<Matrix>),
+    /// A matrix in every layer.
+    Learned(LearnedMatrix),
 }
 
 /// AMP (Donoho, Maleki and Montanari) with a denoiser η:
@@ -46,18 +45,19 @@ pub(super) enum Filter {
 ///
 /// The defaults γ = α = ω = 1 and ρ = 0 give Algorithm 1 of Hayakawa and Hayashi. Since Z sees the
 /// damped X̄, 1 − ρ need only shrink like 1/‖S‖ for stability, and not like 1/‖S‖².
-pub(super) struct Amp {
-    pub denoiser: Box<dyn Denoiser>,
-    pub variance: Variance,
-    pub filter: Filter,
+pub struct Amp {
+    pub(super) denoiser: Box<dyn Denoiser>,
+    pub(super) variance: Variance,
+    pub(super) filter: BackProjection,
     /// `THRESHOLD` and `DAMPING`, with the ranges that this method searches.
-    pub tuned: [Parameter; 2],
+    pub(super) tuned: [Parameter; 2],
     /// With it, each column of X is a problem of its own. Without it X is row-sparse, its columns
     /// are denoised together, and the columns of S have unit norm.
-    pub prior: Option<DiscretePrior>,
+    pub(super) prior: Option<DiscretePrior>,
 }
 
-pub(super) struct State {
+/// The last messages and estimate.
+pub struct State {
     /// X̄, and Y − S X̄.
     point: Tensor<4>,
     point_residual: Tensor<4>,
@@ -85,6 +85,18 @@ fn noise_per_part(problem: &Problem) -> Option<Tensor<4>> {
 }
 
 impl Amp {
+    /// For a row-sparse X, with the parameters `step`, `threshold`, `onsager` and `damping` beside those
+    /// of the denoiser. It needs no noise variance.
+    pub fn new(denoiser: impl Denoiser + 'static) -> Self {
+        Self {
+            denoiser: Box::new(denoiser),
+            variance: Variance::Residual,
+            filter: BackProjection::Adjoint,
+            tuned: [THRESHOLD, SEARCHED_DAMPING],
+            prior: None,
+        }
+    }
+
     /// The number of independent problems in a sample with `columns` columns.
     fn groups(&self, columns: usize) -> usize {
         if self.prior.is_some() { columns } else { 1 }
@@ -95,22 +107,6 @@ impl Amp {
         let groups = self.groups(columns);
         let flat = [samples, groups, 1, columns / groups * parts * rows];
         corrected.square().reshape(flat).mean_dim(3)
-    }
-
-    /// Hands the denoiser each independent problem as a sample.
-    fn denoise(&self, noisy: Tensor<4>, variance: Tensor<4>, layer: &Layer) -> Denoised {
-        let dims @ [samples, columns, parts, rows] = noisy.dims();
-        let (groups, width) = (self.groups(columns), variance.dims()[3]);
-        let denoised = self.denoiser.denoise(
-            noisy.reshape([samples * groups, columns / groups, parts, rows]),
-            variance.reshape([samples * groups, 1, 1, width]),
-            layer,
-        );
-        Denoised {
-            signal: denoised.signal.reshape(dims),
-            divergence: denoised.divergence.reshape([samples, groups, 1, 1]),
-            ..denoised
-        }
     }
 
     /// The noise variance that the recursion adds, if that is where τ² comes from.
@@ -160,10 +156,12 @@ impl Iteration for Amp {
             None => value,
         };
         let update = match self.filter {
-            Filter::Adjoint => problem.operator().adjoint(state.corrected.clone()),
-            Filter::Learned(_) => layer.multiply(0, state.corrected.clone()),
+            BackProjection::Adjoint => problem.operator().adjoint(state.corrected.clone()),
+            BackProjection::Learned(matrix) => layer.multiply(matrix, state.corrected.clone()),
         };
-        let Denoised { signal, divergence, probability } = self.denoise(
+        let Denoised { signal, divergence, probability } = denoise_apart(
+            &*self.denoiser,
+            self.groups(problem.dimensions().columns),
             update * scaled(step.clone()) + state.point.clone(),
             scaled(state.variance.clone() * layer.get(&THRESHOLD).square()),
             layer,
@@ -198,13 +196,6 @@ impl Iteration for Amp {
         let estimate = state.probability.iter().cloned().fold(estimate, Estimate::with_probability);
         let misfit = sample_energy(state.residual.clone().without_autodiff());
         Estimate { blind: Some(state.blind.clone()), ..estimate.with_misfit(misfit) }
-    }
-
-    fn learned_matrices(&self) -> Vec<NamedMatrix> {
-        match &self.filter {
-            Filter::Adjoint => Vec::new(),
-            Filter::Learned(matrix) => vec![("B".into(), matrix.clone())],
-        }
     }
 
     /// State evolution, which holds for the plain iteration alone.

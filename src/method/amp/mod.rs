@@ -11,24 +11,25 @@ pub(crate) mod theory;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use iteration::{Amp, DAMPING, Filter, THRESHOLD, Variance};
+pub use iteration::Amp;
+use iteration::{BackProjection, SEARCHED_DAMPING, THRESHOLD, Variance};
 use prior::DiscretePrior;
 use splitting::DouglasRachford;
 use theory::Channel;
 
 use super::proximal::{Design, Momentum, ProximalGradient, Rule, Weights};
-use super::vamp::Turbo;
+use super::vamp::Vamp;
 use super::{Method, Setup, unsuitable};
 use crate::Result;
 use crate::parameter::Parameter;
 use crate::penalty::Denoiser;
-use crate::penalty::discrete::{Levels, Posterior, Ramp, Soav};
+use crate::penalty::discrete::{Ramp, Soav, SymbolLevels, SymbolMean};
 use crate::penalty::statistical::BernoulliGaussian;
 
 /// The weights q of the sum of absolute values.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum Coefficients {
+enum Weighting {
     /// Those that need the fewest measurements: (21).
     Optimal,
     /// The probabilities (Nagahara).
@@ -37,8 +38,8 @@ enum Coefficients {
     Uniform,
 }
 
-impl Coefficients {
-    fn ramps(self, levels: &Levels) -> Vec<Ramp> {
+impl Weighting {
+    fn ramps(self, levels: &SymbolLevels) -> Vec<Ramp> {
         let weights = match self {
             Self::Optimal => return Ramp::all(levels, &theory::optimal_slopes(levels)),
             Self::Original => levels.probabilities.clone(),
@@ -51,31 +52,29 @@ impl Coefficients {
 }
 
 /// The penalty that the method's `coefficients` ask for, and the levels of each part.
-fn soav_penalty(setup: &mut Setup) -> Result<(Soav, Vec<Levels>)> {
-    let levels = Levels::of_parts(setup.alphabet()?, setup.dimensions().parts).ok_or_else(|| {
+fn soav_penalty(setup: &mut Setup) -> Result<(Soav, Vec<SymbolLevels>)> {
+    let levels = SymbolLevels::of_parts(setup.alphabet()?, setup.dimensions().parts).ok_or_else(|| {
         unsuitable(
             "an alphabet whose real and imaginary parts are independent, as in QAM \
              (damp-bayes takes any alphabet)",
         )
     })?;
-    let coefficients = setup.option("coefficients", Coefficients::Optimal)?;
+    let coefficients = setup.option("coefficients", Weighting::Optimal)?;
     let parts = levels.iter().map(|part| coefficients.ramps(part)).collect();
     Ok((Soav { parts }, levels))
 }
 
 /// The weight of a SOAV penalty, `share` of the distance between symbols at first.
-fn soav_weight(name: &'static str, share: f64, penalty: &Soav, levels: &[Levels]) -> Parameter {
-    let spacings = levels.iter().map(Levels::spacing);
+fn soav_weight(name: &'static str, share: f64, penalty: &Soav, levels: &[SymbolLevels]) -> Parameter {
+    let spacings = levels.iter().map(SymbolLevels::spacing);
     let initial = share * spacings.fold(f64::INFINITY, f64::min);
     let weight = Parameter::positive(name, initial).or_zero();
     if penalty.is_box() { weight } else { weight.searched(initial / 10.0, initial * 3.0) }
 }
 
-fn posterior(setup: &Setup) -> Result<Posterior> {
-    Ok(Posterior::new(setup.alphabet()?, setup.dimensions().parts))
+fn posterior(setup: &Setup) -> Result<SymbolMean> {
+    Ok(SymbolMean::new(setup.alphabet()?, setup.dimensions().parts))
 }
-
-const SEARCHED_DAMPING: Parameter = DAMPING.searched(0.0, 0.8);
 
 fn discrete_amp(
     setup: &mut Setup,
@@ -84,10 +83,10 @@ fn discrete_amp(
     variance: Variance,
     threshold: Parameter,
 ) -> Result<Amp> {
-    setup.require_explicit()?;
+    setup.require_spectrum()?;
     Ok(Amp {
         denoiser: Box::new(denoiser),
-        filter: Filter::Adjoint,
+        filter: BackProjection::Adjoint,
         tuned: [threshold, SEARCHED_DAMPING],
         prior: Some(DiscretePrior {
             alphabet: setup.alphabet()?.clone(),
@@ -111,34 +110,28 @@ fn bayes_amp(setup: &mut Setup, variance: Variance) -> Result<Amp> {
     if variance == Variance::Recursion {
         setup.require_noise()?;
     }
-    let levels = Levels::of_parts(setup.alphabet()?, setup.dimensions().parts);
+    let levels = SymbolLevels::of_parts(setup.alphabet()?, setup.dimensions().parts);
     let channels = levels.map(|parts| parts.into_iter().map(Channel::bayes).collect());
     let threshold = THRESHOLD.searched(0.8, 1.95);
     discrete_amp(setup, denoiser, channels, variance, threshold)
 }
 
-fn sparse_amp(filter: Filter) -> Amp {
-    Amp {
-        denoiser: Box::new(BernoulliGaussian),
-        variance: Variance::Residual,
-        tuned: [THRESHOLD, SEARCHED_DAMPING],
-        prior: None,
-        filter,
-    }
-}
-
 fn learned_amp(setup: &mut Setup) -> Result<Amp> {
     let weights = setup.option("weights", Weights::Adjoint)?;
-    Ok(sparse_amp(Filter::Learned(weights.of(setup.matrix()?)?)))
+    let initial = weights.of(setup.matrix()?)?;
+    Ok(Amp {
+        filter: BackProjection::Learned(setup.learned.add_matrix("B", initial)),
+        ..Amp::new(BernoulliGaussian)
+    })
 }
 
-fn turbo_cs(setup: &mut Setup) -> Result<Turbo> {
+fn turbo_cs(setup: &mut Setup) -> Result<Vamp> {
     let denoiser = posterior(setup)?;
     // VAMP keeps its variances above a floor that is meant for signals of order one.
     if denoiser.spacing < 1e-4 {
         return Err(unsuitable("symbols at least 1e-4 apart: rescale the alphabet and Y"));
     }
-    Turbo::new(setup, denoiser)
+    Vamp::new(setup, denoiser).map(Vamp::by_column)
 }
 
 /// Algorithm 3, with λ = 1/α.
@@ -157,7 +150,7 @@ fn soav(setup: &mut Setup) -> Result<ProximalGradient> {
 
 fn constrained_soav(setup: &mut Setup) -> Result<DouglasRachford> {
     let (penalty, levels) = soav_penalty(setup)?;
-    setup.require_explicit()?;
+    setup.require_spectrum()?;
     Ok(DouglasRachford {
         threshold: soav_weight("threshold", 0.1, &penalty, &levels),
         penalty: Box::new(penalty),
@@ -177,7 +170,7 @@ pub(super) fn methods() -> Vec<Method> {
         Method::solver(
             "amp-mmv",
             "Approximate message passing with the MMSE denoiser of Bernoulli-Gaussian rows",
-            |_| Ok(sparse_amp(Filter::Adjoint)),
+            |_| Ok(Amp::new(BernoulliGaussian)),
         )
         .with_default("layers", 30)
         .with_default("search.samples", 32)

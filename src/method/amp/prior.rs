@@ -6,7 +6,7 @@ use num_complex::Complex64;
 use super::theory::{self, Channel};
 use crate::Result;
 use crate::problem::{Alphabet, Problem};
-use crate::tensor::{Matrix, host, tensor};
+use crate::tensor::{host, tensor};
 
 pub(super) struct DiscretePrior {
     pub alphabet: Alphabet,
@@ -36,28 +36,6 @@ impl Origin {
     }
 }
 
-/// The energy of each column of S: `[1, 1, 1, N]`, or with an entry for each matrix on the first
-/// two axes.
-fn column_energies(problem: &Problem) -> Result<Tensor<4>> {
-    let (samples, each) = match problem.system.matrices_per_sample {
-        0 => (1, 1),
-        each => (problem.samples(), each),
-    };
-    let mut energies = Vec::new();
-    for at in 0..samples * each {
-        let matrix = problem.operator().explicit(at / each, at % each)?;
-        let own = matrix.derived("column_energies", || {
-            Ok(Matrix::from_fn(matrix.columns(), 1, false, |column, _| {
-                let entries = matrix.column(column).iter();
-                f64::from(entries.map(|entry| entry.norm_sqr()).sum::<f32>()).into()
-            }))
-        })?;
-        energies.extend(own.column(0).iter().map(|energy| energy.re));
-    }
-    let dims = [samples, each, 1, problem.dimensions().devices];
-    Ok(tensor(energies, dims, &problem.device()))
-}
-
 impl DiscretePrior {
     /// E[x] and E|x|².
     fn moments(&self) -> (Complex64, f64) {
@@ -72,7 +50,7 @@ impl DiscretePrior {
         let (mean, power) = self.moments();
         let parts = [mean.re as f32, mean.im as f32][..dimensions.parts].to_vec();
         let parts = tensor(parts, [1, 1, dimensions.parts, 1], &problem.device());
-        let energies = column_energies(problem)?;
+        let energies = problem.operator().column_energies(&problem.device())?;
         let typical = energies.clone().mean_dim(3).clamp_min(1e-20);
         let load = dimensions.devices as f64 / dimensions.pilot_length as f64;
         let variance = (power - mean.norm_sqr()) / dimensions.parts as f64;
@@ -91,7 +69,7 @@ impl DiscretePrior {
     /// The NMSE after each layer on large Gaussian matrices, given the `noise` in each real number.
     pub fn evolution(&self, problem: &Problem, noise: f64, layers: usize) -> Option<Vec<f64>> {
         let dimensions = problem.dimensions();
-        let energy = f64::from(host(column_energies(problem).ok()?.mean())[0]);
+        let energy = f64::from(host(problem.operator().column_energies(&problem.device()).ok()?.mean())[0]);
         let ratio = dimensions.pilot_length as f64 / dimensions.devices as f64;
         let power = self.moments().1 / dimensions.parts as f64;
         let errors = theory::evolution(self.channels.as_ref()?, ratio, noise / energy);

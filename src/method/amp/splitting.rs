@@ -23,8 +23,10 @@ pub(super) struct DouglasRachford {
 }
 
 pub(super) struct State {
-    /// S†.
-    inverse: Operator,
+    /// S†, unless the operator solves by itself.
+    inverse: Option<Operator>,
+    /// The shift at which it then stands in for S†.
+    shift: Tensor<4>,
     /// V.
     governing: Tensor<4>,
     signal: Tensor<4>,
@@ -67,17 +69,24 @@ impl Iteration for DouglasRachford {
     }
 
     fn start(&self, problem: &Problem) -> Result<State> {
-        Ok(State { inverse: inverse_of(problem)?, governing: problem.zeros(), signal: problem.zeros() })
+        let inverse = problem.system.is_explicit().then(|| inverse_of(problem)).transpose()?;
+        let shift = Tensor::full([1; 4], 1e-6, &problem.device());
+        Ok(State { inverse, shift, governing: problem.zeros(), signal: problem.zeros() })
     }
 
     fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
         let reflected = state.signal.clone() * 2.0 - state.governing.clone();
-        let projected = state.inverse.apply(problem.residual(reflected.clone())) + reflected;
+        let residual = problem.residual(reflected.clone());
+        let projected = match &state.inverse {
+            Some(inverse) => inverse.apply(residual) + reflected,
+            None => problem.operator().solve(residual, state.shift.clone()) + reflected,
+        };
         let governing = (projected - state.signal) * layer.get(&RELAXATION) + state.governing;
         let threshold = layer.get(&self.threshold);
         State {
             signal: self.penalty.prox(governing.clone(), threshold, layer),
             inverse: state.inverse,
+            shift: state.shift,
             governing,
         }
     }

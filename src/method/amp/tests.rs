@@ -15,7 +15,7 @@ fn run(scenario: &Value, method: Value, samples: usize) -> (Batch, Solution) {
     (batch, solution)
 }
 
-fn decibels(metric: Metric, (batch, solution): &(Batch, Solution)) -> f64 {
+fn decibels(metric: &dyn Metric, (batch, solution): &(Batch, Solution)) -> f64 {
     metric::decibels(metric.tally(batch, solution).ratio().unwrap())
 }
 

@@ -6,7 +6,7 @@ use crate::Result;
 use crate::method::Setup;
 use crate::method::unsuitable;
 use crate::problem::Problem;
-use crate::tensor::linalg::Mat;
+use crate::tensor::linalg::{self, Mat};
 use crate::tensor::{Matrix, Signals};
 
 /// Fails unless all columns of a sample pass through one explicit matrix.
@@ -54,6 +54,18 @@ impl<'a> Block<'a> {
     pub fn pilots(&self, rows: &[usize]) -> Mat {
         let matrix = self.matrix;
         Mat::from_fn(matrix.rows(), rows.len(), |i, j| matrix.get(i, rows[j]))
+    }
+
+    /// Solves (S_Aᴴ S_A + diag(ridges)) X_A = S_Aᴴ Y on the given rows A, stores it in sample `t`, and returns
+    /// the residual's energy. Without ridges it is least squares.
+    pub fn fit(&self, rows: &[usize], ridges: &[f64], t: usize, out: &mut Signals) -> Result<f64> {
+        let pilots = self.pilots(rows);
+        let adjoint = linalg::adjoint(&pilots);
+        let mut gram = linalg::product(&adjoint, &pilots);
+        ridges.iter().enumerate().for_each(|(at, ridge)| gram[(at, at)].re += ridge);
+        let values = linalg::solve_positive(gram, &linalg::product(&adjoint, &self.measured))?;
+        self.store(&values, rows, t, out);
+        Ok((&self.measured - linalg::product(&pilots, &values)).squared_norm_l2())
     }
 
     /// Stores `values`, `[rows.len(), columns]`, in those rows of sample `t`.

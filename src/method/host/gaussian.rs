@@ -31,7 +31,7 @@ pub(crate) struct Gaussian {
 }
 
 /// What the measurements say about the rows.
-pub(crate) struct Posterior {
+pub(crate) struct RowMeans {
     /// `[k, M]`.
     pub mean: Mat,
     /// The derivative of −yᴴ Σ⁻¹ y by each γₙ.
@@ -97,7 +97,7 @@ impl Gaussian {
     }
 
     /// From Σ⁻¹ y.
-    fn posterior(&self, whitened: &Mat) -> Posterior {
+    fn posterior(&self, whitened: &Mat) -> RowMeans {
         let (length, size) = (self.measured.nrows(), self.measured.ncols());
         let whitened = Mat::from_fn(length, size, |i, m| whitened[(i * size + m, 0)]);
         let matched = linalg::product(&linalg::adjoint(&self.pilots), &whitened);
@@ -106,7 +106,7 @@ impl Gaussian {
             terms.sum()
         });
         let fit = |n| (0..size).map(|m| (matched[(n, m)].conj() * coloured[(n, m)]).re).sum();
-        Posterior {
+        RowMeans {
             fit: (0..self.powers.len()).map(fit).collect(),
             mean: Mat::from_fn(self.powers.len(), size, |n, m| coloured[(n, m)] * self.powers[n]),
         }
@@ -118,7 +118,7 @@ impl Gaussian {
     }
 
     /// The posterior, and the derivative of log det Σ by each γₙ.
-    pub fn with_complexity(&self) -> Result<(Posterior, Vec<f64>)> {
+    pub fn with_complexity(&self) -> Result<(RowMeans, Vec<f64>)> {
         let size = self.measured.ncols();
         let factors = self.covariance().llt(Side::Lower);
         let inverse = factors

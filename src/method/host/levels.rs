@@ -11,10 +11,10 @@ use rayon::prelude::*;
 use super::blocks::Block;
 use super::pursuit::{Choice, Pursuit};
 use crate::Result;
-use crate::method::{Setup, evidence};
+use crate::method::{Setup, evidence, vamp};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Dimensions, Estimate, Problem};
-use crate::tensor::{Signals, host, row_energy, sample_energy, tensor};
+use crate::tensor::{Signals, host, row_energy, sample_energy, tensor, variation};
 
 /// The lowest noise that is assumed, as a share of the power of Y. Single precision resolves no less.
 const NOISE_FLOOR: f64 = 1e-9;
@@ -114,7 +114,8 @@ impl Levels {
         let dimensions = problem.dimensions();
         let variances: Vec<f64> = match problem.host_noise_var() {
             Some(known) => known.into_iter().map(f64::from).collect(),
-            None => estimate_variances(problem)?,
+            None if problem.system.is_explicit() => estimate_variances(problem)?,
+            None => vamp::noise_var(problem)?.into_iter().map(f64::from).collect(),
         };
         let level = |(energy, variance): (f32, f64)| {
             let power = f64::from(energy) / (dimensions.pilot_length * dimensions.columns) as f64;
@@ -124,9 +125,13 @@ impl Levels {
         let energies = host(sample_energy(problem.measurements()));
         let samples = energies.into_iter().zip(variances).map(level).collect();
         let matched = problem.operator().adjoint(problem.measurements());
-        let peak = row_energy(matched).max_dim(3).sqrt();
+        let peak = row_energy(matched.without_autodiff()).max_dim(3).sqrt();
         let mut levels = Self::gather(samples, dimensions, peak);
         levels.peak = levels.peak / levels.noise.clone();
+        if problem.measurements.is_autodiff() {
+            let growth = variation(sample_energy(problem.measurements()).clamp_min(1e-20).log());
+            levels.signal = levels.signal * (growth / 2.0 + 1.0);
+        }
         Ok(levels)
     }
 

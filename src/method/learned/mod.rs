@@ -1,18 +1,16 @@
 //! The LISTA family.
 
-mod lista;
 #[cfg(test)]
 mod tests;
 
 use serde_json::json;
 
-use super::proximal::{Design, Momentum, ProximalGradient, Rule, Weights};
+use super::proximal::{Design, Learning, Momentum, ProximalGradient, Rule, Weights};
 use super::{Method, Setup};
 use crate::Result;
 use crate::error::ensure;
-use crate::penalty::GroupLasso;
 use crate::penalty::statistical::SupportSelection;
-use lista::{Coupling, Lista};
+use crate::penalty::{GroupLasso, Penalty};
 
 /// The defaults are those of Liu, Chen, Wang and Yin for a tenth of the rows active.
 fn selection(setup: &mut Setup) -> Result<SupportSelection> {
@@ -23,6 +21,14 @@ fn selection(setup: &mut Setup) -> Result<SupportSelection> {
         "selection_growth and selection_limit are shares of the rows, between 0 and 1"
     );
     Ok(SupportSelection { growth, limit })
+}
+
+/// The papers fold the step into the matrices and start from B = Sᴴ. Keeping it apart and starting from the
+/// analytic weights spans the same networks, and spares the matrices most of their training.
+fn lista(setup: &mut Setup, learning: Learning, penalty: impl Penalty) -> Result<ProximalGradient> {
+    let weights = setup.option("weights", Weights::Analytic)?;
+    let design = Design { rule: Rule::PerLayer, weights, momentum: Momentum::Off };
+    ProximalGradient::learning(setup, design, learning, penalty)
 }
 
 fn alista(setup: &mut Setup) -> Result<ProximalGradient> {
@@ -37,7 +43,7 @@ pub(super) fn methods() -> Vec<Method> {
         Method::network(
             "lista",
             "Unrolled soft thresholding with two learned matrices in every layer",
-            |setup| Lista::new(setup, Coupling::Free, GroupLasso::default()),
+            |setup| lista(setup, Learning::Free, GroupLasso::default()),
         )
         .with_default("train", &with_matrices),
         Method::network(
@@ -45,7 +51,7 @@ pub(super) fn methods() -> Vec<Method> {
             "LISTA with one learned matrix in every layer, and support selection",
             |setup| {
                 let penalty = selection(setup)?;
-                Lista::new(setup, Coupling::Coupled, penalty)
+                lista(setup, Learning::Coupled, penalty)
             },
         )
         .with_default("train", &with_matrices),

@@ -183,6 +183,7 @@ impl Iteration for Relevance {
             problem.system.matrix.as_ref().map(|s| evidence::explainer(s, dimensions, false))
         });
         let learn = |t: usize| {
+            run.watcher.check().ok()?;
             let explainer = evidence::explainer_for(problem, t, shared.as_ref(), false).ok()?;
             Some(explainer.learn(
                 y.sample(t),

@@ -6,7 +6,7 @@ use burn::tensor::Tensor;
 
 use super::guard::REACH;
 use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP};
-use super::{Momentum, ProximalGradient, Rule, Weights};
+use super::{Momentum, ProximalGradient, Rule};
 use crate::Result;
 use crate::kernel::InstructionSet;
 use crate::kernel::unrolled::{Adaptive, COEFFICIENTS, Coefficients, Form, Plan, Unrolled};
@@ -19,7 +19,7 @@ use crate::tensor::{Matrix, host, tensor};
 impl ProximalGradient {
     /// The kernel's plan, if the kernel covers this design, penalty and system.
     pub(super) fn make_plan(&self, system: &System, set: InstructionSet) -> Result<Option<Plan>> {
-        let fixed = self.design.weights != Weights::Learned;
+        let fixed = self.learned.is_empty();
         let (Some((grouping, _)), Some(matrix), true) = (self.shrinkage(), &system.matrix, fixed) else {
             return Ok(None);
         };
@@ -80,6 +80,7 @@ impl ProximalGradient {
             depths: run.depths.clone(),
             tolerance: run.tolerance,
             frozen: schedule.frozen(),
+            watcher: run.watcher.clone(),
         };
         let (signals, reports) = call.run(measurements, table);
         let estimate = |(depth, signal): (usize, Tensor<4>)| {

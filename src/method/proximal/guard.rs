@@ -16,7 +16,7 @@ use crate::Result;
 use crate::kernel::unrolled::{SETTLED, TINY};
 use crate::method::Setup;
 use crate::parameter::Parameter;
-use crate::tensor::sample_energy;
+use crate::tensor::{inner, sample_energy};
 
 /// The longest step that the guard allows, as a share of the limit of stability. At one half the
 /// step is that of an exact line search.
@@ -28,19 +28,13 @@ pub(crate) const LONG_REACH: Parameter = Parameter { ceiling: 6.0, ..Parameter::
 
 /// A step under the guard. The guard forgives any length, so layer-by-layer training would let it grow
 /// without end, for a small gain in that layer and a large loss in all later ones.
-pub(crate) fn bounded(step: Parameter, guarded: bool) -> Parameter {
+pub(super) fn bounded(step: Parameter, guarded: bool) -> Parameter {
     Parameter { ceiling: if guarded { 12.0 } else { f64::INFINITY }, ..step }
 }
 
 /// Whether the method's table asks for the guard.
-pub(crate) fn wanted(setup: &mut Setup) -> Result<bool> {
+pub(super) fn wanted(setup: &mut Setup) -> Result<bool> {
     setup.newer_option("guard", true, false)
-}
-
-/// Re⟨a, b⟩ of each sample.
-fn inner(a: Tensor<4>, b: Tensor<4>) -> Tensor<4> {
-    let [samples, columns, parts, rows] = a.dims();
-    (a * b).reshape([samples, 1, 1, columns * parts * rows]).sum_dim(3)
 }
 
 /// A move that a layer proposes. All are `[T, M, P, N]`.

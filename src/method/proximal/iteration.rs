@@ -1,12 +1,12 @@
 //! The proximal-gradient step.
 
-use std::any::Any;
 use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
 use super::guard::{self, LONG_REACH, Move, REACH};
-use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, Coefficients, adaptive_constants};
+use super::inverse::Inverse;
+use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, StepValues, adaptive_constants};
 use super::{MOMENTUM, MOMENTUM_CAP, Rule, STEP, THRESHOLD, Weights};
 use crate::Result;
 use crate::error::ensure;
@@ -14,10 +14,10 @@ use crate::kernel::InstructionSet;
 use crate::kernel::unrolled::Plan;
 use crate::method::constraints::Constraints;
 use crate::method::{Fused, Iteration, NamedMatrix, Run, Setup};
-use crate::parameter::{Layer, Parameter, Schedule};
-use crate::penalty::{CONCAVITY, GroupLasso, GroupMcp, Grouping, Penalty};
+use crate::parameter::{Layer, LearnedMatrix, Parameter, Schedule};
+use crate::penalty::{CONCAVITY, Grouping, Penalty};
 use crate::problem::{Estimate, Problem};
-use crate::tensor::{Matrix, tensor};
+use crate::tensor::{Matrix, linalg, tensor};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Momentum {
@@ -36,12 +36,22 @@ pub(crate) struct Design {
     pub momentum: Momentum,
 }
 
+/// Which matrices each layer learns, starting from the design's weights.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Learning {
+    None,
+    /// B (Chen, Liu, Wang and Yin).
+    Coupled,
+    /// B, and a G in place of B S (Gregor and LeCun).
+    Free,
+}
+
 /// X ← prox_θ(X + γ B (Y − S X) + β (X − X_previous)), for any [`Penalty`].
 ///
 /// In the unrolled form a guard shortens the move of any sample on which γ is too long to be stable,
 /// whatever the penalty. The key `guard = false` gives the plain rule.
 ///
-/// With [`GroupLasso`] or [`GroupMcp`] and one matrix for all samples, a run is a single fused op
+/// With [`GroupLasso`](crate::GroupLasso) or [`GroupMcp`](crate::GroupMcp) and one matrix for all samples, a run is a single fused op
 /// on the CPU. Any other penalty runs as plain tensor code.
 ///
 /// ```
@@ -53,8 +63,11 @@ pub(crate) struct Design {
 pub struct ProximalGradient {
     pub(crate) design: Design,
     penalty: Box<dyn Penalty>,
-    /// B with the name that a model stores it under, unless the operator's own adjoint serves.
+    /// B with the name that a model stores it under, if it is a fixed matrix and not the adjoint.
     weights: Option<NamedMatrix>,
+    ridge: f64,
+    /// B, and G, if they are learned.
+    pub(crate) learned: Vec<LearnedMatrix>,
     pub(crate) guarded: bool,
     pub(crate) constraints: Constraints,
     /// diag(S†S), which takes the analytic weights back to the pseudo-inverse; adaptive rule only.
@@ -74,11 +87,12 @@ pub struct State {
     update: Option<Tensor<4>>,
     /// The groups that the last shrinkage left, `[T, 1, 1, 1]`, for the adaptive rule.
     groups: Option<Tensor<4>>,
+    inverse: Option<Inverse>,
 }
 
 impl ProximalGradient {
     /// The unrolled form, with analytic weights B and a `step` γ, `threshold` θ and `momentum` β in
-    /// each layer. It needs one matrix for all samples.
+    /// each layer. It needs one matrix or operator for all samples.
     pub fn unrolled(setup: &mut Setup, penalty: impl Penalty) -> Result<Self> {
         let weights = setup.option("weights", Weights::Analytic)?;
         Self::new(setup, Design { rule: Rule::PerLayer, weights, momentum: Momentum::HeavyBall }, penalty)
@@ -96,16 +110,37 @@ impl ProximalGradient {
     }
 
     pub(crate) fn new(setup: &mut Setup, design: Design, penalty: impl Penalty) -> Result<Self> {
+        let learning = if design.weights == Weights::Learned { Learning::Coupled } else { Learning::None };
+        Self::learning(setup, design, learning, penalty)
+    }
+
+    pub(crate) fn learning(
+        setup: &mut Setup,
+        design: Design,
+        learning: Learning,
+        penalty: impl Penalty,
+    ) -> Result<Self> {
         let guarded = !matches!(design.rule, Rule::Classical { .. }) && guard::wanted(setup)?;
-        let ridge = design.weights.ridge(setup)?;
-        let weights = match design.weights {
-            Weights::Adjoint => None,
-            weights => Some(weights.regularised(setup.matrix()?, ridge)?),
-        };
+        let (ridge, mut weights, mut learned) = (design.weights.ridge(setup)?, None, Vec::new());
+        if learning != Learning::None {
+            let s = setup.matrix()?;
+            let (_, b) = design.weights.regularised(s, ridge)?;
+            learned.push(setup.learned.add_matrix("B", b.clone()));
+            if learning == Learning::Free {
+                let bytes = 64.0 * (s.columns() as f64).powi(2) * setup.layers as f64;
+                crate::io::check_memory(bytes, "learning an N×N matrix in every layer")?;
+                let product = Matrix::from_mat(&linalg::product(&b.to_mat(), &s.to_mat()), s.is_complex());
+                learned.push(setup.learned.add_matrix("G", Arc::new(product)));
+            }
+        } else if design.weights != Weights::Adjoint && setup.system.operator.is_none() {
+            weights = Some(design.weights.regularised(setup.matrix()?, ridge)?);
+        }
         let mut this = Self {
             design,
             penalty: Box::new(penalty),
             weights,
+            ridge,
+            learned,
             guarded,
             constraints: Constraints::read(setup)?,
             leverage: Vec::new(),
@@ -114,8 +149,12 @@ impl ProximalGradient {
         };
         if design.rule == Rule::Adaptive {
             ensure!(design.weights == Weights::Analytic, "the adaptive rule needs weights = \"analytic\"");
-            let s = setup.matrix()?;
-            this.leverage = super::weights::leverage(&*this.fixed_weights(s)?, s, ridge)?;
+            this.leverage = match &setup.system.operator {
+                Some(operator) => vec![operator.mean_leverage(ridge) as f32; setup.dimensions().devices],
+                None => {
+                    super::weights::leverage(&*this.fixed_weights(setup.matrix()?)?, setup.matrix()?, ridge)?
+                }
+            };
         }
         this.parameters = this.declare(setup)?;
         if setup.runtime.is_fused() {
@@ -138,7 +177,9 @@ impl ProximalGradient {
             Rule::Classical { lambda, step } => vec![lambda, step],
             Rule::PerLayer => {
                 let step = match self.design.weights {
-                    Weights::Adjoint | Weights::Learned => setup.matrix()?.norm_squared()?.recip(),
+                    Weights::Adjoint | Weights::Learned => {
+                        setup.eigenvalues()?.first().map_or(1.0, |most| most.recip())
+                    }
                     Weights::Analytic | Weights::Symmetric => 1.0,
                 };
                 // Between the norm of an active row and that of the interference in the first layer.
@@ -161,7 +202,7 @@ impl ProximalGradient {
         Ok(parameters)
     }
 
-    /// B for the matrix `s` that the iteration was built on; for learned weights, their first value.
+    /// B for the matrix `s` that the iteration was built on, unless it is learned.
     pub(crate) fn fixed_weights(&self, s: &Matrix) -> Result<Arc<Matrix>> {
         self.weights.as_ref().map_or_else(|| Weights::Adjoint.of(s), |(_, weights)| Ok(weights.clone()))
     }
@@ -178,9 +219,7 @@ impl ProximalGradient {
 
     /// The grouping, and whether it is concave, if the penalty is the group lasso or the group MCP.
     pub(crate) fn shrinkage(&self) -> Option<(Grouping, bool)> {
-        let penalty: &dyn Any = &*self.penalty;
-        let lasso = penalty.downcast_ref::<GroupLasso>().map(|lasso| (lasso.0, false));
-        lasso.or_else(|| penalty.downcast_ref::<GroupMcp>().map(|mcp| (mcp.0, true)))
+        self.penalty.shrinkage()
     }
 
     fn grouping(&self) -> Grouping {
@@ -194,11 +233,7 @@ impl ProximalGradient {
     }
 
     /// The coefficients of the given layers, unless they depend on the state.
-    pub(crate) fn coefficients(
-        &self,
-        layer: &Layer,
-        norm_squared: Option<Tensor<4>>,
-    ) -> Option<Coefficients> {
+    pub(crate) fn coefficients(&self, layer: &Layer, norm_squared: Option<Tensor<4>>) -> Option<StepValues> {
         let (step, threshold) = match self.design.rule {
             Rule::Adaptive => return None,
             Rule::PerLayer => {
@@ -209,7 +244,7 @@ impl ProximalGradient {
                 (Some(step.clone()), step * layer.get(&lambda))
             }
         };
-        Some(Coefficients { step, threshold, momentum: self.design.momentum.weight(layer) })
+        Some(StepValues { step, threshold, momentum: self.design.momentum.weight(layer) })
     }
 
     /// (29) to (32), with κ = 2θη in place of η. An empty support gets soft thresholding.
@@ -218,13 +253,15 @@ impl ProximalGradient {
         layer: &Layer<'a>,
         groups: Option<Tensor<4>>,
         update: Tensor<4>,
-    ) -> (Coefficients, Layer<'a>) {
-        let leverage = tensor(self.leverage.clone(), [1, 1, 1, self.leverage.len()], &update.device());
+        inverse: Option<&Inverse>,
+    ) -> (StepValues, Layer<'a>) {
+        let own = || tensor(self.leverage.clone(), [1, 1, 1, self.leverage.len()], &update.device());
+        let leverage = inverse.map_or_else(own, |inverse| inverse.leverage.clone());
         let error = (self.grouping().norm(update) * leverage).sum_dims(&[2, 3]);
         let groups = groups.unwrap_or_else(|| error.zeros_like());
         let concavity = ((groups.clone().clamp_min(1.0) * layer.get(&C_CONCAVITY)).recip() * 2.0)
             .clamp_max(CONCAVITY_CAP);
-        let coefficients = Coefficients {
+        let coefficients = StepValues {
             step: None,
             threshold: error * layer.get(&C_THRESHOLD),
             momentum: Some((groups.clone() * layer.get(&C_MOMENTUM)).clamp_max(self.momentum_cap())),
@@ -232,12 +269,25 @@ impl ProximalGradient {
         (coefficients, layer.with(&CONCAVITY, concavity * groups.clamp_max(1.0)))
     }
 
-    /// B R.
-    fn weigh(&self, problem: &Problem, residual: Tensor<4>, layer: &Layer) -> Tensor<4> {
-        match &self.weights {
-            _ if self.design.weights == Weights::Learned => layer.multiply(0, residual),
-            Some((_, weights)) => weights.apply(residual),
-            None => problem.operator().adjoint(residual),
+    /// U = B (Y − S X), or B Y − G X. An absent X is zero, which saves a product.
+    fn update(
+        &self,
+        problem: &Problem,
+        inverse: Option<&Inverse>,
+        x: Option<Tensor<4>>,
+        layer: &Layer,
+    ) -> Tensor<4> {
+        let residual =
+            |x: Option<Tensor<4>>| x.map_or_else(|| problem.measurements(), |x| problem.residual(x));
+        match (&self.learned[..], inverse, &self.weights) {
+            (&[b, g], ..) => {
+                let matched = layer.multiply(b, problem.measurements());
+                x.into_iter().fold(matched, |matched, x| matched - layer.multiply(g, x))
+            }
+            (&[b], ..) => layer.multiply(b, residual(x)),
+            (_, Some(inverse), _) => inverse.apply(problem.operator(), residual(x)),
+            (.., Some((_, weights))) => weights.apply(residual(x)),
+            _ => problem.operator().adjoint(residual(x)),
         }
     }
 }
@@ -251,21 +301,30 @@ impl Iteration for ProximalGradient {
 
     fn start(&self, problem: &Problem) -> Result<State> {
         let norm_squared = self.norm_squared(problem)?;
-        Ok(State { current: problem.zeros(), previous: None, norm_squared, update: None, groups: None })
+        let follows = self.learned.is_empty()
+            && self.design.weights != Weights::Adjoint
+            && (self.weights.is_none() || problem.operator().is_tracked());
+        let inverse = follows.then(|| Inverse::new(problem, self.design.weights, self.ridge)).transpose()?;
+        Ok(State {
+            current: problem.zeros(),
+            previous: None,
+            norm_squared,
+            update: None,
+            groups: None,
+            inverse,
+        })
     }
 
     fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
-        let State { current, previous, norm_squared, update: known, groups } = state;
+        let State { current, previous, norm_squared, update: known, groups, inverse } = state;
         let extrapolate =
-            |coefficients: &Coefficients| match previous.clone().zip(coefficients.momentum.clone()) {
+            |coefficients: &StepValues| match previous.clone().zip(coefficients.momentum.clone()) {
                 Some((previous, momentum)) => (current.clone() - previous) * momentum + current.clone(),
                 None => current.clone(),
             };
-        // X is zero before the first step, which saves a product.
-        let update_at = |signal: &Tensor<4>| match (&known, &previous) {
-            (Some(update), _) => update.clone(),
-            (None, Some(_)) => self.weigh(problem, problem.residual(signal.clone()), layer),
-            (None, None) => self.weigh(problem, problem.measurements(), layer),
+        let update_at = |signal: &Tensor<4>| {
+            let signal = previous.is_some().then(|| signal.clone());
+            known.clone().unwrap_or_else(|| self.update(problem, inverse.as_ref(), signal, layer))
         };
         let (point, update, coefficients, layer) = match self.coefficients(layer, norm_squared.clone()) {
             Some(coefficients) => {
@@ -276,7 +335,7 @@ impl Iteration for ProximalGradient {
             }
             None => {
                 let update = update_at(&current);
-                let (coefficients, layer) = self.adapt(layer, groups, update.clone());
+                let (coefficients, layer) = self.adapt(layer, groups, update.clone(), inverse.as_ref());
                 (extrapolate(&coefficients), update, coefficients, layer)
             }
         };
@@ -291,13 +350,13 @@ impl Iteration for ProximalGradient {
             .then(|| self.grouping().energy(next.clone()).greater_scalar(0.0).float().sum_dims(&[2, 3]));
         let mut known = None;
         if self.guarded {
-            let image = update.clone() - self.weigh(problem, problem.residual(next.clone()), &layer);
+            let image = update.clone() - self.update(problem, inverse.as_ref(), Some(next.clone()), &layer);
             let proposal = Move { from: current.clone(), to: next, update, image };
             let (signal, update) = proposal.guarded(coefficients.step, layer.get(&REACH));
             // The next layer's own B would give another U.
-            (next, known) = (signal, (self.design.weights != Weights::Learned).then_some(update));
+            (next, known) = (signal, self.learned.is_empty().then_some(update));
         }
-        State { current: next, previous: Some(current), norm_squared, update: known, groups }
+        State { current: next, previous: Some(current), norm_squared, update: known, groups, inverse }
     }
 
     fn estimate(&self, state: &State) -> Estimate {
@@ -308,12 +367,7 @@ impl Iteration for ProximalGradient {
         self.run_fused(self.plan.as_ref()?, problem, schedule, run)
     }
 
-    fn learned_matrices(&self) -> Vec<NamedMatrix> {
-        let learned = self.weights.iter().filter(|_| self.design.weights == Weights::Learned);
-        learned.map(|(_, matrix)| ("B".into(), matrix.clone())).collect()
-    }
-
     fn derived_matrices(&self) -> Vec<NamedMatrix> {
-        self.weights.iter().filter(|_| self.design.weights != Weights::Learned).cloned().collect()
+        self.weights.iter().cloned().collect()
     }
 }

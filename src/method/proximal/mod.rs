@@ -2,7 +2,8 @@
 //! "Proximal Gradient-Based Unfolding for Massive Random Access in IoT Networks".
 
 mod fused;
-pub(crate) mod guard;
+mod guard;
+mod inverse;
 mod iteration;
 mod rule;
 #[cfg(test)]
@@ -10,7 +11,7 @@ mod tests;
 mod weights;
 
 pub use iteration::ProximalGradient;
-pub(crate) use iteration::{Design, Momentum};
+pub(crate) use iteration::{Design, Learning, Momentum};
 pub(crate) use rule::{CONCAVITY_CAP, MOMENTUM, MOMENTUM_CAP, Rule, STEP, THRESHOLD};
 pub(crate) use weights::Weights;
 

@@ -58,7 +58,7 @@ pub(crate) enum Rule {
 }
 
 /// γ, θ and β, each `[1, 1, 1, 1]`, or with one entry per sample or per layer on the first axis.
-pub(crate) struct Coefficients {
+pub(crate) struct StepValues {
     /// Absent where it is 1.
     pub step: Option<Tensor<4>>,
     pub threshold: Tensor<4>,

@@ -64,7 +64,7 @@ fn fused_versions(study: &Study) -> Vec<(String, Forward<'_>)> {
         let plan = Arc::new(if gram { plan } else { plan.without_gram() });
         let forward: Forward = Box::new(move |problem, network| {
             let schedule = Schedule::new(network, &solver.parameters, 0);
-            let run = Run { depths: vec![network.layers()], tolerance: None };
+            let run = Run { depths: vec![network.layers()], tolerance: None, watcher: Default::default() };
             iteration.run_fused(&plan, problem, &schedule, &run).unwrap().estimates.remove(0).signal
         });
         (format!("{}, G: {gram}", set.name()), forward)
@@ -119,7 +119,7 @@ fn fused_outputs_and_gradients_match_the_tensor_version() {
 
 #[test]
 fn they_match_where_the_guard_shortens_moves_and_where_it_is_off() {
-    for shape in 1..SHAPES.len() {
+    for (shape, sizes) in SHAPES.iter().enumerate().skip(1) {
         for (method, grouping) in [("alpgm-mm", "device"), ("alista-gs", "part")] {
             let outputs = [true, false].map(|guard| {
                 let options = json!({ "grouping": grouping, "step": 3.5, "threshold": 1, "guard": guard });
@@ -213,9 +213,9 @@ fn classical_and_adaptive_solvers_match_the_tensor_version() {
 /// High thresholds and many layers let the kernel leave the idle rows out; a falling one brings them back.
 #[test]
 fn layers_on_the_support_alone_match_the_tensor_version() {
-    for shape in 1..SHAPES.len() {
+    for (shape, sizes) in SHAPES.iter().enumerate().skip(1) {
         for (grouping, guard, step) in [("device", true, 1.0), ("part", true, 2.0), ("device", false, 0.8)] {
-            let threshold = 0.25 * (SHAPES[shape].2 as f64).sqrt();
+            let threshold = 0.25 * (sizes.2 as f64).sqrt();
             let options = json!({
                 "layers": 30, "grouping": grouping, "guard": guard, "step": step, "threshold": threshold * step,
                 "concavity": 0.5, "momentum": 0.1,

@@ -52,8 +52,7 @@ impl Weights {
         if matches!(self, Self::Adjoint | Self::Learned) {
             return Ok(0.0);
         }
-        let s = setup.matrix()?;
-        setup.choice("ridge", 0.0, || s.spectrum().map(|spectrum| ridges(&spectrum.values)))
+        setup.choice("ridge", 0.0, |setup| setup.eigenvalues().map(|values| ridges(&values)))
     }
 
     /// B, and its name in a model. For a ridge ρ above 0 it is Sᴴ (S Sᴴ + ρ‖S‖² I)⁻¹ with its rows
@@ -94,6 +93,11 @@ pub(super) fn leverage(b: &Matrix, s: &Matrix, ridge: f64) -> Result<Vec<f32>> {
         if energy > 0.0 { energy.recip() as f32 } else { 0.0 }
     };
     Ok((0..b.rows()).map(factor).collect())
+}
+
+/// The μ of the symmetric weights.
+pub(super) fn multipliers(s: &Matrix) -> Result<Vec<f64>> {
+    Ok(Whitened::new(s, 0.0)?.multipliers())
 }
 
 /// S with its rows made orthonormal: Q = W S, so that S† = Qᴴ W and S† S = Qᴴ Q. With a ridge, Qᴴ W
@@ -149,6 +153,11 @@ impl Whitened {
     /// conditions give B = P diag(μ) S†, where P = S†S and μ solves diag(P diag(μ) P) = 1. That is
     /// the point which the paper's penalised form (19) approaches as its penalty grows.
     fn symmetric(&self) -> Matrix {
+        Matrix::from_mat(&linalg::product(&self.weighted(&self.multipliers()), &self.w), self.complex)
+    }
+
+    /// μ.
+    fn multipliers(&self) -> Vec<f64> {
         // A zero column has no constraint to meet, so its multiplier is held at 1.
         let leverage = self.diagonal(&self.q_adjoint);
         let constraints = |mu: &[f64]| -> Vec<f64> {
@@ -160,11 +169,10 @@ impl Whitened {
         let mu = conjugate_gradients(&constraints, start.clone()).filter(|mu| mu.iter().all(|&m| m > 0.0));
         // If the constraints cannot all be met with μ > 0, which keeps B S positive semidefinite,
         // multiplicative updates come as close as positive multipliers allow.
-        let mu = mu.unwrap_or_else(|| {
+        mu.unwrap_or_else(|| {
             (0..50)
                 .fold(start, |mu, _| mu.iter().zip(constraints(&mu)).map(|(m, d)| m / d.max(1e-30)).collect())
-        });
-        Matrix::from_mat(&linalg::product(&self.weighted(&mu), &self.w), self.complex)
+        })
     }
 }
 

@@ -139,7 +139,7 @@ impl Iteration for Fbs {
     }
 
     fn fused(&self, problem: &Problem, schedule: &Schedule, run: &Run) -> Option<Fused> {
-        if self.relaxation.is_some() || problem.operator.implicit_map().is_some() {
+        if self.relaxation.is_some() || problem.operator.matrix(0, 0).is_none() {
             return None;
         }
         let (problem, unit) = self.whiten(problem);

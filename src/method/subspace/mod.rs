@@ -68,8 +68,11 @@ pub(super) fn methods() -> Vec<Method> {
 
 /// Refuses the systems that cannot be an antenna array's.
 fn require_array(setup: &Setup) -> Result<()> {
-    let is_array = setup.require_explicit().is_err() && setup.system.alphabet.is_none();
-    is_array.then_some(()).ok_or_else(|| unsuitable("snapshots of an array: the `subspace` scenario"))
+    setup
+        .system
+        .antenna_array
+        .then_some(())
+        .ok_or_else(|| unsuitable("snapshots of an array: the `subspace` scenario"))
 }
 
 /// How a method that estimates channels, not directions, reports them.

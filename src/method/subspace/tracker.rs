@@ -66,7 +66,7 @@ impl Window {
 
 enum Update<'a> {
     /// A few iterations at each snapshot, from the last W.
-    Warm { fbs: &'a Fbs, schedule: Schedule, iterations: usize, signal: Tensor<4> },
+    Warm { fbs: &'a Fbs, schedule: Box<Schedule>, iterations: usize, signal: Tensor<4> },
     /// PETRELS, and its discount.
     Recursive(Filter, f64),
     /// The whole solver from zero, whenever an estimate is asked for.
@@ -99,7 +99,7 @@ impl<'a> Tracker<'a> {
             (Some(iterations), Some(fbs), _) => Update::Warm {
                 signal: Tensor::zeros(dimensions.signal(1), device),
                 fbs,
-                schedule,
+                schedule: Box::new(schedule),
                 iterations,
             },
             (Some(_), _, Some(petrels)) => Update::Recursive(

@@ -2,16 +2,16 @@
 
 use burn::tensor::{Bool, Tensor};
 
-use super::basis::Basis;
 use super::frame::Frame;
 use super::{DAMPING, FLOOR};
 use crate::Result;
 use crate::error::ensure;
+use crate::method::basis::{Basis, Residual};
 use crate::method::{Iteration, Setup};
-use crate::parameter::{Layer, Parameter};
+use crate::parameter::{Layer, Network, Parameter, Schedule};
 use crate::penalty::statistical::{Mixture, Observation};
 use crate::problem::{Estimate, Problem};
-use crate::tensor::sample_energy;
+use crate::tensor::{host, sample_energy};
 
 /// A factor on the noise variance that the linear step assumes.
 const RIDGE: Parameter = Parameter::positive("ridge", 1.0);
@@ -32,7 +32,7 @@ const STEADY: f64 = 1.5;
 /// With fewer rows of Y than this for each column, the principal axes follow the noise.
 const ROWS_PER_AXIS: usize = 10;
 
-/// The iteration of [`Turbo`](super::Turbo) with a [`Mixture`] prior, in each sample's
+/// The iteration of [`Vamp`](super::Vamp) with a [`Mixture`] prior, in each sample's
 /// own [`Frame`], with a variance and a power for each column. Each step
 ///
 /// 1. refits the noise variance to the residual of the message Z,
@@ -105,7 +105,7 @@ impl Candidate {
 
 impl Adaptive {
     pub fn new(setup: &mut Setup) -> Result<Self> {
-        setup.require_explicit()?;
+        setup.require_spectrum()?;
         let (dimensions, alike) = (setup.dimensions(), setup.system.matrices_per_sample <= 1);
         let suits = alike && dimensions.pilot_length >= ROWS_PER_AXIS * dimensions.columns;
         let rotate = setup.option("decorrelate", suits)?;
@@ -117,32 +117,41 @@ impl Adaptive {
     }
 }
 
+/// The noise variance that untuned VAMP finds in each sample.
+pub(crate) fn noise_var(problem: &Problem) -> Result<Vec<f32>> {
+    let (vamp, measurements) = (Adaptive { rotate: false }, problem.measurements().without_autodiff());
+    let (problem, parameters) = (Problem { measurements, ..problem.clone() }, vamp.parameters());
+    let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
+    let network = Network::uniform(&raw, &Default::default(), 1, &problem.device());
+    let schedule = Schedule::new(&network, &parameters, 0);
+    let state =
+        (0..20).fold(vamp.start(&problem)?, |state, _| vamp.step(&problem, state, &schedule.layer(0)));
+    Ok(vamp.estimate(&state).noise_var.map(host).unwrap_or_default())
+}
+
 impl Setting {
     /// Row j of the residual has variance λⱼ v + σ². Returns v and σ² after one of MacKay's
-    /// fixed-point steps towards the likeliest pair, given the `power` of each entry.
+    /// fixed-point steps towards the likeliest pair, given the residual.
     ///
     /// The residual alone cannot tell the two apart when all λⱼ are equal. So v takes only half of
     /// its step and otherwise follows the denoiser, and σ² is left to explain the rest.
     fn refit(
         &self,
         problem: &Problem,
-        power: Tensor<4>,
+        residual: &Residual,
         variance: Tensor<4>,
         noise: Tensor<4>,
     ) -> (Tensor<4>, Tensor<4>) {
-        let (dimensions, lambda) = (problem.dimensions(), self.basis.eigenvalues.clone());
-        let outside = dimensions.columns * (dimensions.pilot_length - lambda.dims()[3]);
-        let total = |values: Tensor<4>| values.sum_dim(3).sum_dim(1);
+        let (dimensions, lambda) = (problem.dimensions(), &self.basis.eigenvalues);
+        let outside = dimensions.columns * (dimensions.pilot_length - self.basis.rank);
         // The share of each row's variance that is noise.
-        let share = (lambda.clone() * (variance.clone() / noise.clone()) + 1.0).recip();
-        let (weighted, signal_share) = (power * share.clone(), lambda * share.clone());
-        let surprise = (weighted.clone() * signal_share.clone()).sum_dim(3)
-            / noise
-            / signal_share.sum_dim(3).clamp_min(1e-20);
-        let energy = total(weighted * share.clone()) + self.unexplained.clone() / dimensions.parts as f64;
+        let share = (lambda.values.clone() * (variance.clone() / noise.clone()) + 1.0).recip();
+        let [kept, seen] = self.basis.leftover(residual, noise.clone() / variance.clone(), share.clone());
+        let surprise = seen / noise / lambda.sum(lambda.values.clone() * share.clone()).clamp_min(1e-20);
+        let energy = kept.sum_dim(1) + self.unexplained.clone() / dimensions.parts as f64;
         (
             variance * surprise.clamp_min(FLOOR).sqrt() + FLOOR,
-            energy / (total(share) + outside as f64) + FLOOR,
+            energy / (lambda.sum(share).sum_dim(1) + outside as f64) + FLOOR,
         )
     }
 }
@@ -160,7 +169,7 @@ impl Iteration for Adaptive {
         let (samples, dimensions, device) = (problem.samples(), problem.dimensions(), problem.device());
         let constant = |value: f64| Tensor::full([samples, 1, 1, 1], value, &device);
         let residual = basis.measurements.clone();
-        let trace = basis.eigenvalues.clone().sum_dim(3).clamp_min(FLOOR);
+        let trace = basis.eigenvalues.sum(basis.eigenvalues.values.clone()).clamp_min(FLOOR);
         let variance = residual.clone().square().mean_dim(2).sum_dim(3) / trace + FLOOR;
         Ok(State {
             prior: Mixture::new(FIRST_ACTIVITY, variance.clone()),
@@ -186,21 +195,20 @@ impl Iteration for Adaptive {
     fn step(&self, problem: &Problem, state: State, layer: &Layer) -> State {
         let (setting, message, dimensions) = (state.setting, state.message, problem.dimensions());
         let (basis, devices) = (&setting.basis, dimensions.devices as f64);
-        let power = message.residual.clone().square().mean_dim(2);
+        let before = basis.measured(message.residual.clone());
         let (variance, noise) = match message.signal {
-            Some(_) => setting.refit(problem, power.clone(), message.variance, state.noise),
+            Some(_) => setting.refit(problem, &before, message.variance, state.noise),
             None => (message.variance, state.noise),
         };
 
-        let filter = basis.filter(variance.clone(), noise.clone() * layer.get(&RIDGE));
+        let filter = basis.linear_step(variance.clone(), noise.clone() * layer.get(&RIDGE));
         let correction = basis.correction(&filter, message.residual.clone());
+        let (image, measured) = basis.effect(&filter, &before, &correction);
         let noisy = match &message.signal {
             Some(z) => correction + z.clone(),
             None => correction,
         };
         // The correction should have the variances of Z and R together; scale R's by what it has.
-        let response = basis.eigenvalues.clone() * filter.weights.clone();
-        let measured = (power * filter.weights * response.clone()).sum_dim(3) / devices;
         let share = filter.variance.clone() / (filter.variance + variance.clone());
         let noisy_variance = measured * share + FLOOR;
 
@@ -221,10 +229,9 @@ impl Iteration for Adaptive {
         let deviation = (noisy_variance * alpha.clone() / rest).sqrt() * step + variance.sqrt() * kept;
 
         // X is a combination of the two messages and R, so its residual needs no further product.
-        let back = reach.recip();
-        let earlier = (1f32 - back.clone()) - response * alpha;
-        let misfit = residual.clone().without_autodiff() * back.without_autodiff()
-            + message.residual.without_autodiff() * earlier.without_autodiff();
+        let (back, earlier) = (reach.without_autodiff().recip(), message.residual.without_autodiff());
+        let misfit = (residual.clone().without_autodiff() - earlier.clone()) * back + earlier
+            - image * alpha.without_autodiff();
         let fitted = posterior.divergence.without_autodiff().mean_dim(1) * devices;
         let freedom = 1f32 - fitted / dimensions.pilot_length as f64;
         let misfit = sample_energy(misfit) + setting.unexplained.clone();

@@ -6,7 +6,7 @@ use num_complex::Complex64;
 use crate::Result;
 use crate::problem::Problem;
 use crate::tensor::linalg::{self, Mat};
-use crate::tensor::{Signals, tensor};
+use crate::tensor::{Signals, inner, tensor, variation};
 
 /// A change of coordinates across the columns, Y → Y W / s, with W unitary. X changes alike, its
 /// zero rows stay zero and the noise stays white, so a method may work in the frame and come back.
@@ -60,11 +60,14 @@ impl Frame {
             }
         }
         let size = columns * parts;
-        let frame = Self {
+        let mut frame = Self {
             scale: tensor(scales, [samples, 1, 1, 1], &device),
             rotation: rotate.then(|| tensor(forms, [samples, 1, size, size], &device)),
         };
-        let scaled = tensor(y.values, y.dims, &device);
+        let mut scaled = tensor(y.values, y.dims, &device);
+        if problem.measurements.is_autodiff() {
+            scaled = frame.follow(problem.measurements(), scaled);
+        }
         let framed = Problem {
             measurements: match frame.rotation.clone() {
                 Some(rotation) => mix(rotation, scaled),
@@ -74,6 +77,34 @@ impl Frame {
             ..problem.clone()
         };
         Ok((frame, framed))
+    }
+
+    /// Gives the frame, and Y / s, their gradients by Y. The terms that do so are zero.
+    fn follow(&mut self, measurements: Tensor<4>, scaled: Tensor<4>) -> Tensor<4> {
+        let [samples, columns, parts, rows] = scaled.dims();
+        let change = variation(measurements) / self.scale.clone().clamp_min(1e-30);
+        let growth = inner(change.clone(), scaled.clone()) / (columns * parts * rows) as f64;
+        self.scale = self.scale.clone() * (growth.clone() + 1.0);
+        let scaled = scaled.clone() * (1f32 - growth) + change;
+        self.rotation = self.rotation.take().map(|rotation| {
+            // Axis i turns towards axis j by their inner product over the gap between their energies.
+            let turned = mix(rotation.clone(), scaled.clone());
+            let gram = |lines: Tensor<4>| {
+                let lines = lines.reshape([samples, 1, columns * parts, rows]);
+                lines.clone().matmul(lines.transpose())
+            };
+            let mut products = gram(turned.clone());
+            if parts == 2 {
+                let part = |at| turned.clone().narrow(2, at, 1);
+                products = products + gram(Tensor::cat(vec![-part(1), part(0)], 2));
+            }
+            let energies = turned.without_autodiff().square().sum_dim(3).sum_dim(2).repeat_dim(2, parts);
+            let energies = energies.reshape([samples, 1, columns * parts, 1]);
+            let gaps = energies.clone() - energies.transpose();
+            let inverse = gaps.clone() / (gaps.square() + 1e-6 * rows as f64);
+            (variation(products) * inverse).matmul(rotation.clone()) + rotation
+        });
+        scaled
     }
 
     /// Takes an energy of each sample back to the problem's units.

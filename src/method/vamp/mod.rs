@@ -1,15 +1,14 @@
 //! Vector approximate message passing (Rangan, Schniter and Fletcher).
 
 mod adaptive;
-mod basis;
 mod frame;
 #[cfg(test)]
 mod tests;
 mod turbo;
 
-pub(super) use adaptive::Adaptive;
+pub(super) use adaptive::{Adaptive, noise_var};
 use serde_json::json;
-pub(super) use turbo::Turbo;
+pub use turbo::Vamp;
 
 use super::Method;
 use crate::parameter::Parameter;

@@ -1,10 +1,10 @@
 use serde_json::{Value, json};
 
-use super::Turbo;
-use super::basis::Basis;
+use super::Vamp;
 use super::frame::Frame;
 use crate::experiment::Study;
 use crate::method::Method;
+use crate::method::basis::Basis;
 use crate::parameter::Network;
 use crate::penalty::statistical::BernoulliGaussian;
 use crate::problem::{Batch, Operator, Problem, System};
@@ -25,7 +25,7 @@ fn small(changes: Value, layers: usize, samples: usize) -> (Study, Batch) {
         "method": { "vamp": { "layers": layers }, "turbo": { "layers": layers } },
         "scenario": scenario,
     });
-    let turbo = Method::solver("turbo", "", |setup| Turbo::new(setup, BernoulliGaussian));
+    let turbo = Method::solver("turbo", "", |setup| Vamp::new(setup, BernoulliGaussian));
     let workbench = Workbench::new().with_method(turbo);
     let study = Study::new(&workbench, &Config::from_tree("test", config), None).unwrap();
     let batch = testing::batch(&study, samples, &Runtime::default());
@@ -62,7 +62,7 @@ fn the_filter_is_the_unbiased_linear_mmse_estimate() {
         let (variance, noise) = (0.3, 0.05);
         let constant = |value: f64| tensor(vec![value as f32], [1; 4], &problem.device());
         let basis = Basis::new(&problem).unwrap();
-        let filter = basis.filter(constant(variance), constant(noise));
+        let filter = basis.linear_step(constant(variance), constant(noise));
         let found = Signals::from_tensor(basis.correction(&filter, basis.measurements.clone()));
 
         let s = problem.system.matrix.as_ref().unwrap().to_mat();

@@ -2,14 +2,13 @@
 
 use burn::tensor::Tensor;
 
-use super::basis::Basis;
 use super::{DAMPING, FLOOR};
 use crate::Result;
+use crate::method::basis::Basis;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
-use crate::penalty::Denoiser;
+use crate::penalty::{Denoiser, denoise_apart};
 use crate::problem::{Estimate, Problem};
-use crate::tensor::sample_energy;
 
 /// A linear MMSE step and a denoiser η in turn, each passing on only what the other did not tell it:
 ///
@@ -18,11 +17,14 @@ use crate::tensor::sample_energy;
 /// where c makes R unbiased, α is the divergence of η, and v is estimated from the residual of Z.
 /// It is known as VAMP (Rangan, Schniter and Fletcher), OAMP (Ma and Ping) and turbo compressed
 /// sensing (Ma, Yuan and Ping).
-pub(crate) struct Turbo {
+pub struct Vamp {
     denoiser: Box<dyn Denoiser>,
+    /// Whether each column of X is a problem of its own, with its own variances.
+    separate: bool,
 }
 
-pub(crate) struct State {
+/// The last message and estimate.
+pub struct State {
     basis: Basis,
     /// σ² of one real number.
     noise: Tensor<4>,
@@ -31,16 +33,21 @@ pub(crate) struct State {
     estimate: Estimate,
 }
 
-impl Turbo {
-    /// Needs explicit matrices, shared or not, and the noise variance.
+impl Vamp {
+    /// It needs the noise variance. Its parameters are `damping` and those of the denoiser.
     pub fn new(setup: &Setup, denoiser: impl Denoiser + 'static) -> Result<Self> {
-        setup.require_explicit()?;
+        setup.require_spectrum()?;
         setup.require_noise()?;
-        Ok(Self { denoiser: Box::new(denoiser) })
+        Ok(Self { denoiser: Box::new(denoiser), separate: false })
+    }
+
+    /// For a signal whose columns have nothing in common.
+    pub(crate) fn by_column(self) -> Self {
+        Self { separate: true, ..self }
     }
 }
 
-impl Iteration for Turbo {
+impl Iteration for Vamp {
     type State = State;
 
     fn parameters(&self) -> Vec<Parameter> {
@@ -48,9 +55,8 @@ impl Iteration for Turbo {
     }
 
     fn start(&self, problem: &Problem) -> Result<State> {
-        let noise = problem
-            .noise_var()
-            .ok_or_else(|| crate::Error::failure("the problem lacks its noise variance"))?;
+        let noise =
+            problem.noise_var().ok_or_else(|| crate::Error::input("this method needs the noise variance"))?;
         Ok(State {
             basis: Basis::new(problem)?,
             noise: (noise / problem.dimensions().parts as f64).clamp_min(FLOOR),
@@ -62,17 +68,24 @@ impl Iteration for Turbo {
     fn step(&self, _: &Problem, state: State, layer: &Layer) -> State {
         let State { basis, noise, message, .. } = state;
         let residual = message.clone().map_or_else(|| basis.measurements.clone(), |z| basis.residual(z));
-        let [_, columns, parts, rows] = residual.dims();
-        let excess = sample_energy(residual.clone()) / (columns * parts) as f64 - noise.clone() * rows as f64;
-        let trace = basis.eigenvalues.clone().sum_dim(3).mean_dim(1);
-        let variance = (excess / trace.clamp_min(FLOOR)).max_pair(noise.clone() * 1e-3);
-        let filter = basis.filter(variance, noise.clone());
+        let [_, columns, _, rows] = residual.dims();
+        let pooled = |values: Tensor<4>| if self.separate { values } else { values.mean_dim(1) };
+        let excess = pooled(residual.clone().square().sum_dim(3).mean_dim(2)) - noise.clone() * rows as f64;
+        let trace = pooled(basis.eigenvalues.sum(basis.eigenvalues.values.clone()));
+        let variance = (excess / trace.clamp_min(FLOOR)).max_pair((noise.clone() * 1e-3).expand([
+            noise.dims()[0],
+            if self.separate { columns } else { 1 },
+            1,
+            1,
+        ]));
+        let filter = basis.linear_step(variance, noise.clone());
         let correction = basis.correction(&filter, residual);
         let noisy = match &message {
             Some(z) => correction + z.clone(),
             None => correction,
         };
-        let denoised = self.denoiser.denoise(noisy.clone(), filter.variance.mean_dim(1), layer);
+        let groups = if self.separate { columns } else { 1 };
+        let denoised = denoise_apart(&*self.denoiser, groups, noisy.clone(), pooled(filter.variance), layer);
         let divergence = denoised.divergence.clamp(0.0, 0.95);
         let fresh: Tensor<4> = (denoised.signal.clone() - noisy * divergence.clone()) / (1.0 - divergence);
         let estimate = Estimate::new(denoised.signal);

@@ -6,7 +6,7 @@ use crate::problem::Alphabet;
 
 /// The distribution of a real entry, or of the real or the imaginary part of a complex one.
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Levels {
+pub(crate) struct SymbolLevels {
     /// r₁ < … < r_L.
     pub values: Vec<f64>,
     /// p₁, …, p_L.
@@ -16,7 +16,7 @@ pub(crate) struct Levels {
 /// Parts of complex symbols that differ by this share of the largest symbol differ by rounding.
 const ROUNDING: f64 = 1e-6;
 
-impl Levels {
+impl SymbolLevels {
     /// The levels of each of the `parts`, or a single set if it serves both. `None` if the real
     /// and the imaginary part depend on each other, as in 8-PSK.
     pub fn of_parts(alphabet: &Alphabet, parts: usize) -> Option<Vec<Self>> {

@@ -6,6 +6,6 @@ mod soav;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use levels::Levels;
-pub(crate) use posterior::Posterior;
+pub(crate) use levels::SymbolLevels;
+pub(crate) use posterior::SymbolMean;
 pub(crate) use soav::{Ramp, Soav};

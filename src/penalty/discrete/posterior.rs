@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use num_complex::Complex64;
 
-use super::Levels;
+use super::SymbolLevels;
 use crate::parameter::Layer;
 use crate::penalty::{Denoised, Denoiser};
 use crate::problem::Alphabet;
@@ -13,7 +13,7 @@ use crate::problem::Alphabet;
 /// Where both parts of a complex symbol follow one law independently, as in QAM, each real number
 /// is denoised alone. Any other complex alphabet is weighed symbol by symbol.
 #[derive(Debug, Clone)]
-pub(crate) struct Posterior {
+pub(crate) struct SymbolMean {
     /// Each symbol's one or two coordinates, and the logarithm of its probability.
     symbols: Vec<(Vec<f64>, f64)>,
     /// The smallest distance between two symbols.
@@ -23,9 +23,9 @@ pub(crate) struct Posterior {
 /// Log-weights this far below the largest are raised to it, which keeps subnormal numbers away.
 const NEGLIGIBLE: f64 = -40.0;
 
-impl Posterior {
+impl SymbolMean {
     pub fn new(alphabet: &Alphabet, parts: usize) -> Self {
-        let symbols = match Levels::of_parts(alphabet, parts).as_deref() {
+        let symbols = match SymbolLevels::of_parts(alphabet, parts).as_deref() {
             Some([levels]) => levels.pairs().map(|(r, p)| (vec![r], p.ln())).collect(),
             _ => {
                 let pairs = alphabet.symbols.iter().zip(&alphabet.probabilities);
@@ -50,7 +50,7 @@ fn squared_distance(coordinates: &[Tensor<4>], symbol: &[f64]) -> Tensor<4> {
     sum(pairs.map(|(coordinate, &value)| (coordinate.clone() - value).square()))
 }
 
-impl Denoiser for Posterior {
+impl Denoiser for SymbolMean {
     /// `variance` may also differ from row to row.
     fn denoise(&self, noisy: Tensor<4>, variance: Tensor<4>, _: &Layer) -> Denoised {
         let [samples, columns, parts, rows] = noisy.dims();

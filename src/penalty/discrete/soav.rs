@@ -2,7 +2,7 @@
 
 use burn::tensor::Tensor;
 
-use super::Levels;
+use super::SymbolLevels;
 use crate::parameter::Layer;
 use crate::penalty::{Denoised, Denoiser, Penalty};
 
@@ -18,7 +18,7 @@ pub(crate) struct Ramp {
 impl Ramp {
     /// The ramps of the J whose derivatives below, between and above the levels are the ascending
     /// `slopes` Q₁, …, Q_{L+1}. Infinite outer slopes confine x to the alphabet's range.
-    pub fn all(levels: &Levels, slopes: &[f64]) -> Vec<Self> {
+    pub fn all(levels: &SymbolLevels, slopes: &[f64]) -> Vec<Self> {
         let edges = [&[f64::NEG_INFINITY], &levels.values[..], &[f64::INFINITY]].concat();
         let stretches = edges.windows(2).zip(slopes);
         let mut ramps: Vec<Self> = stretches

@@ -3,7 +3,7 @@ use std::f64::consts::TAU;
 use burn::tensor::{Device, Tensor};
 use num_complex::Complex64;
 
-use super::{Levels, Posterior, Ramp, Soav};
+use super::{Ramp, Soav, SymbolLevels, SymbolMean};
 use crate::parameter::{Network, Schedule};
 use crate::penalty::Denoiser;
 use crate::problem::Alphabet;
@@ -22,7 +22,7 @@ fn psk(order: u32, turn: f64) -> Alphabet {
 /// The output and the divergence for one sample of one column, given as its `parts` in turn.
 fn denoise(denoiser: &dyn Denoiser, values: &[f32], parts: usize, variance: f64) -> (Vec<f32>, f32) {
     let device = Device::flex();
-    let schedule = Schedule::new(&Network::uniform(&[], &[], 1, &device), &[], 0);
+    let schedule = Schedule::new(&Network::uniform(&[], &Default::default(), 1, &device), &[], 0);
     let denoised = denoiser.denoise(
         tensor(values.to_vec(), [1, 1, parts, values.len() / parts], &device),
         Tensor::full([1; 4], variance, &device),
@@ -36,7 +36,7 @@ fn inputs() -> Vec<f32> {
 }
 
 fn staircase(slopes: &[f64]) -> Soav {
-    let levels = Levels::of_parts(&real(&[-1.0, 0.5, 2.0], &[0.2, 0.5, 0.3]), 1).unwrap();
+    let levels = SymbolLevels::of_parts(&real(&[-1.0, 0.5, 2.0], &[0.2, 0.5, 0.3]), 1).unwrap();
     Soav { parts: vec![Ramp::all(&levels[0], slopes)] }
 }
 
@@ -60,7 +60,7 @@ fn the_staircase_minimises_its_objective() {
 
 #[test]
 fn the_posterior_mean_of_bpsk_is_a_hyperbolic_tangent() {
-    let bpsk = Posterior::new(&real(&[-1.0, 1.0], &[0.5, 0.5]), 1);
+    let bpsk = SymbolMean::new(&real(&[-1.0, 1.0], &[0.5, 0.5]), 1);
     for (v, output) in inputs().iter().zip(denoise(&bpsk, &inputs(), 1, 0.8).0) {
         assert!((output - (v / 0.8).tanh()).abs() < 1e-5);
     }
@@ -71,10 +71,10 @@ fn divergences_match_finite_differences() {
     let skewed = real(&[-1.0, 0.5, 2.0], &[0.2, 0.5, 0.3]);
     let cases: [(&dyn Denoiser, usize); 5] = [
         (&staircase(&[-1.0, -0.6, 0.4, 1.0]), 1),
-        (&Posterior::new(&skewed, 1), 1),
-        (&Posterior::new(&skewed, 2), 2),
-        (&Posterior::new(&psk(4, 0.5), 2), 2),
-        (&Posterior::new(&psk(8, 0.0), 2), 2),
+        (&SymbolMean::new(&skewed, 1), 1),
+        (&SymbolMean::new(&skewed, 2), 2),
+        (&SymbolMean::new(&psk(4, 0.5), 2), 2),
+        (&SymbolMean::new(&psk(8, 0.0), 2), 2),
     ];
     for (case, (denoiser, parts)) in cases.into_iter().enumerate() {
         let slope = |at: usize| {
@@ -93,7 +93,7 @@ fn divergences_match_finite_differences() {
 
 #[test]
 fn without_noise_the_posterior_decides_hard() {
-    let ternary = Posterior::new(&real(&[-1.0, 0.0, 1.0], &[0.4, 0.2, 0.4]), 1);
+    let ternary = SymbolMean::new(&real(&[-1.0, 0.0, 1.0], &[0.4, 0.2, 0.4]), 1);
     let (outputs, divergence) = denoise(&ternary, &[-70.0, -0.6, 0.3, 1.0, 1e4], 1, 0.0);
     for (output, expected) in outputs.iter().zip([-1.0, -1.0, 0.0, 1.0, 1.0]) {
         assert!((output - expected).abs() < 1e-6);
@@ -103,7 +103,7 @@ fn without_noise_the_posterior_decides_hard() {
 
 #[test]
 fn only_product_alphabets_have_levels() {
-    let count = |alphabet: &Alphabet| Levels::of_parts(alphabet, 2).map(|parts| parts.len());
+    let count = |alphabet: &Alphabet| SymbolLevels::of_parts(alphabet, 2).map(|parts| parts.len());
     assert_eq!(count(&psk(4, 0.5)), Some(1));
     assert_eq!(count(&psk(2, 0.0)), Some(2));
     assert_eq!(count(&psk(4, 0.0)), None);

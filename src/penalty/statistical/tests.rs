@@ -107,7 +107,7 @@ fn refitting_finds_the_prior() {
 #[test]
 fn support_selection_spares_the_strongest_rows() {
     let device = Device::flex();
-    let schedule = Schedule::new(&Network::uniform(&[], &[], 3, &device), &[], 0);
+    let schedule = Schedule::new(&Network::uniform(&[], &Default::default(), 3, &device), &[], 0);
     let selection = SupportSelection { growth: 0.25, limit: 0.5 };
     let values = vec![3.0, -4.0, 2.0, 0.5, 0.9, 0.1, 0.0, 0.2];
     let shrunk = |layer| {

@@ -302,11 +302,8 @@ impl Geometry {
         // A dozen copies of W, and a sketch for each snapshot.
         let each = 96.0 * self.directions() as f64 + 8.0 * outputs as f64;
         io::check_memory(each * snapshots as f64, &format!("a window of {snapshots} snapshots"))?;
-        Ok(Arc::new(System::new(Dimensions {
-            pilot_length: outputs,
-            devices: self.directions(),
-            columns: snapshots,
-            parts: 2,
-        })))
+        let dimensions =
+            Dimensions { pilot_length: outputs, devices: self.directions(), columns: snapshots, parts: 2 };
+        Ok(Arc::new(System { antenna_array: true, ..System::new(dimensions) }))
     }
 }

@@ -13,4 +13,4 @@ mod tests;
 
 pub(crate) use geometry::{Geometry, Pair, Settings, direction};
 pub(crate) use sketch::{Sketch, Sketched, Snapshot};
-pub(crate) use subspace::{Belief, Reference, eigenbasis, outer};
+pub(crate) use subspace::{Belief, TrueCovariance, eigenbasis, outer};

@@ -1,6 +1,5 @@
 //! The sketches B(t), and the operator B(t) A / √m that they make with the array.
 
-use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
 use burn::tensor::{Device, IndexingUpdateOp, Int, Tensor, TensorData};
@@ -9,7 +8,7 @@ use num_complex::Complex64;
 use super::Geometry;
 use crate::error::ensure;
 use crate::kernel::fourier::Sampled;
-use crate::problem::{LinearMap, Operator, Problem};
+use crate::problem::{Operator, Problem};
 use crate::tensor::linalg::{self, Mat};
 use crate::tensor::{Matrix, Signals, tensor};
 use crate::{Error, Result};
@@ -119,13 +118,14 @@ impl Sketched {
 
     /// The operator of a problem that comes from an antenna array.
     pub fn of(problem: &Problem) -> Result<&Self> {
-        let map = problem.operator.implicit_map();
-        map.and_then(|map| (map as &dyn Any).downcast_ref())
+        problem
+            .operator
+            .antenna_array()
             .ok_or_else(|| Error::input("this method needs the `subspace` scenario"))
     }
 
     pub fn into_operator(self) -> Operator {
-        Operator::implicit(Arc::new(self))
+        Operator::antennas(self)
     }
 
     /// The same operator through the FFT, if the array is a lattice. For the CPU backends only.
@@ -211,10 +211,8 @@ impl Sketched {
         let indices = self.indices(dims, &device);
         Tensor::zeros(dims, &device).scatter(3, indices, outputs, IndexingUpdateOp::Add)
     }
-}
 
-impl LinearMap for Sketched {
-    fn apply(&self, signal: Tensor<4>) -> Tensor<4> {
+    pub fn apply(&self, signal: Tensor<4>) -> Tensor<4> {
         match &self.fft {
             Some(fft) if self.selects() => fft.apply(signal),
             Some(fft) => self.compress(fft.apply(signal)),
@@ -222,7 +220,7 @@ impl LinearMap for Sketched {
         }
     }
 
-    fn adjoint(&self, residual: Tensor<4>) -> Tensor<4> {
+    pub fn adjoint(&self, residual: Tensor<4>) -> Tensor<4> {
         match &self.fft {
             Some(fft) if self.selects() => fft.adjoint(residual),
             Some(fft) => fft.adjoint(self.expand(residual)),
@@ -231,7 +229,7 @@ impl LinearMap for Sketched {
     }
 
     /// Exactly the paper's G/m for a selection on a lattice, and otherwise a bound.
-    fn norm_squared(&self) -> f64 {
+    pub fn norm_squared(&self) -> f64 {
         let bound = self.array_norm * self.sketch_norm() / self.outputs() as f64;
         if self.selects() {
             // G columns of unit norm.

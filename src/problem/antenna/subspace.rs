@@ -102,13 +102,13 @@ const NEW_SHARE: f64 = 0.2;
 
 /// A true covariance S, against which estimates are scored.
 #[derive(Debug)]
-pub(crate) struct Reference {
+pub(crate) struct TrueCovariance {
     pub covariance: Mat,
     /// In descending order.
     eigenvalues: Vec<f64>,
 }
 
-impl Reference {
+impl TrueCovariance {
     pub fn new(covariance: Mat) -> Result<Self> {
         let (eigenvalues, _) = eigenbasis(&covariance)?;
         Ok(Self { covariance, eigenvalues })

@@ -6,7 +6,6 @@ use num_complex::Complex64;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::problem::LinearMap;
 use crate::scenario::random::{self, Random};
 use crate::tensor::linalg::Mat;
 use crate::tensor::{Backend, Matrix, Runtime, Signals, host, sample_energy};
@@ -124,7 +123,7 @@ fn gradients_are_the_adjoint_and_the_norm_is_a_bound() {
 #[test]
 fn gamma_is_the_worst_share_of_captured_power() {
     let diagonal = |values: [f64; 3]| Mat::from_fn(3, 3, |i, j| (values[i] * f64::from(i == j)).into());
-    let truth = Reference::new(diagonal([2.0, 5.0, 1.0])).unwrap();
+    let truth = TrueCovariance::new(diagonal([2.0, 5.0, 1.0])).unwrap();
     let gamma = |estimate| truth.gamma(&eigenbasis(&diagonal(estimate)).unwrap().1);
     assert!((gamma([2e-9, 3e-9, 0.0]) - 1.0).abs() < 1e-12);
     assert!((gamma([3.0, 2.0, 1.0]) - 2.0 / 5.0).abs() < 1e-12);

@@ -29,7 +29,8 @@ impl std::fmt::Display for Results {
 }
 
 impl Results {
-    pub(crate) fn write_json(&self, path: &Path) -> Result<()> {
+    /// Writes what [`Results::load`] reads.
+    pub fn write_json(&self, path: &Path) -> Result<()> {
         io::write_atomic(path, format!("{:#}\n", self.to_json()).as_bytes())
     }
 

@@ -1,9 +1,9 @@
 //! The two figures of Djelouat, Leinonen and Juntti, Section VI-B.
 
-use crate::problem::metric::{Metric, Unit, squared_error};
+use crate::problem::metric::{Builtin, Decided, Metric, Unit, squared_error};
 
 /// The NMSE of the truly active rows alone, which false alarms do not raise.
-pub(super) const NASE: Metric = Metric {
+pub(super) const NASE: &dyn Metric = &Builtin {
     key: "nase",
     label: "NASE",
     unit: Unit::Decibel,
@@ -14,12 +14,12 @@ pub(super) const NASE: Metric = Metric {
 };
 
 /// The support recovery rate, averaged over samples.
-pub(super) const SRR: Metric = Metric {
+pub(super) const SRR: &dyn Metric = &Decided(Builtin {
     key: "srr",
     label: "SRR",
     unit: Unit::Share,
     score: |batch, solution, t| (recovery(&batch.truth.active(t), solution.active(t)), 1.0),
-};
+});
 
 /// Detected active devices over active devices plus wrong decisions. An empty frame that is found
 /// empty scores 1.

@@ -16,7 +16,7 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use super::pilots::Pilots;
-use super::{Kind, Scenario, ScenarioSettings, Span, Split, kind, random};
+use super::{Kind, SampleSource, ScenarioSettings, Span, Split, kind, random};
 use crate::error::ensure;
 use crate::problem::metric::{self, Metric};
 use crate::problem::{Batch, Covariances, Dimensions, Operator, Problem, System, Truth};
@@ -131,7 +131,7 @@ impl Settings {
 }
 
 impl ScenarioSettings for Settings {
-    fn build(&self, seed: u64) -> Result<Arc<dyn Scenario>> {
+    fn build(&self, seed: u64) -> Result<Arc<dyn SampleSource>> {
         self.check()?;
         let random = &mut random::stream(seed, "pilots", 0);
         let matrix = Arc::new((self.pilots).draw(self.pilot_length, self.devices, 2, random)?);
@@ -168,7 +168,7 @@ struct Correlated {
     exact: Arc<Covariances>,
 }
 
-impl Scenario for Correlated {
+impl SampleSource for Correlated {
     fn system(&self) -> &Arc<System> {
         &self.system
     }
@@ -199,14 +199,15 @@ impl Scenario for Correlated {
         let truth = Truth {
             signal,
             variances: Some(powers.cycle().take(indices.len() * settings.devices).collect()),
-            detail: Some(self.exact.clone()),
+            covariances: Some(self.exact.clone()),
+            detail: None,
         };
         let operator = Operator::shared(&self.matrix);
         let problem = Problem::new(&self.system, operator, y, Some(noise_var), device);
         Ok(Batch { problem, truth })
     }
 
-    fn metrics(&self) -> Vec<Metric> {
+    fn metrics(&self) -> Vec<&dyn Metric> {
         vec![metrics::NASE, metrics::SRR, metric::NMSE, metric::MISSED, metric::FALSE_ALARM]
     }
 }

@@ -1,13 +1,13 @@
 //! Scores of hard decisions: each entry of an estimate counts as its nearest symbol.
 
-use crate::problem::metric::{Metric, NMSE, Unit};
+use crate::problem::metric::{Builtin, Metric, NMSE, Unit};
 use crate::problem::{Batch, Solution};
 
 /// The metrics of any problem with an alphabet.
-pub(in crate::scenario) const METRICS: &[Metric] = &[SYMBOL_ERRORS, SUCCESS, NMSE];
+pub(in crate::scenario) const METRICS: &[&dyn Metric] = &[SYMBOL_ERRORS, SUCCESS, NMSE];
 
 /// The share of wrong symbols. A complex symbol is wrong if either part is.
-pub(super) const SYMBOL_ERRORS: Metric = Metric {
+pub(super) const SYMBOL_ERRORS: &dyn Metric = &Builtin {
     key: "ser",
     label: "Symbol error rate",
     unit: Unit::ErrorRate,
@@ -19,7 +19,7 @@ pub(super) const SYMBOL_ERRORS: Metric = Metric {
 };
 
 /// The share of vectors without a wrong symbol.
-const SUCCESS: Metric = Metric {
+const SUCCESS: &dyn Metric = &Builtin {
     key: "success",
     label: "Success rate",
     unit: Unit::Share,

@@ -20,7 +20,7 @@ pub(super) use metrics::METRICS;
 use symbols::Symbols;
 
 use super::random::{self, Random};
-use super::{Scenario, ScenarioSettings, Span, Split};
+use super::{SampleSource, ScenarioSettings, Span, Split};
 use crate::error::ensure;
 use crate::problem::metric::Metric;
 use crate::problem::{Alphabet, Batch, Dimensions, Operator, Problem, System, Truth};
@@ -91,7 +91,7 @@ impl Settings {
 }
 
 impl ScenarioSettings for Settings {
-    fn build(&self, seed: u64) -> Result<Arc<dyn Scenario>> {
+    fn build(&self, seed: u64) -> Result<Arc<dyn SampleSource>> {
         let alphabet = self.prior()?;
         let dimensions = Dimensions {
             pilot_length: (self.ratio * self.unknowns as f64).round() as usize,
@@ -170,7 +170,7 @@ impl Discrete {
     }
 }
 
-impl Scenario for Discrete {
+impl SampleSource for Discrete {
     fn system(&self) -> &Arc<System> {
         &self.system
     }
@@ -206,11 +206,11 @@ impl Scenario for Discrete {
         })
     }
 
-    fn metrics(&self) -> Vec<Metric> {
+    fn metrics(&self) -> Vec<&dyn Metric> {
         METRICS.to_vec()
     }
 
-    fn objective(&self) -> Metric {
+    fn objective(&self) -> &dyn Metric {
         metrics::SYMBOL_ERRORS
     }
 }

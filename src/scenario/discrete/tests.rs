@@ -85,7 +85,7 @@ fn errors_are_counted_by_symbol_and_success_by_vector() {
     guess.set(0, 4, 1, guess.get(0, 4, 1).conj());
     let estimate = Estimate::new(guess.to_tensor(&Device::flex()));
     let mut solution = Solution::new(estimate, &batch.problem, None);
-    let scores = |solution: &Solution| [0, 1].map(|at| (METRICS[at].score)(&batch, solution, 0));
+    let scores = |solution: &Solution| [0, 1].map(|at| METRICS[at].of(&batch, solution, 0));
     assert_eq!(scores(&solution), [(2.0, 40.0), (3.0, 4.0)]);
     solution.diverged[0] = true;
     assert_eq!(scores(&solution), [(40.0, 40.0), (0.0, 4.0)]);

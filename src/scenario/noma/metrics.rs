@@ -3,22 +3,22 @@
 use num_complex::Complex64;
 
 use super::turbo::TurboCode;
-use crate::problem::metric::{Metric, Ratio, Unit};
+use crate::problem::metric::{Builtin, Metric, Ratio, Unit};
 use crate::problem::{Batch, Solution};
 use crate::tensor::Signals;
 
 /// The share of sent symbols that are decided wrongly. A symbol that is estimated as zero, or whose
 /// user is not detected, is an error.
-pub(super) const SYMBOL_ERRORS: Metric =
-    Metric { key: "ser", label: "Symbol error rate", unit: Unit::ErrorRate, score: symbol_errors };
+pub(super) const SYMBOL_ERRORS: &dyn Metric =
+    &Builtin { key: "ser", label: "Symbol error rate", unit: Unit::ErrorRate, score: symbol_errors };
 
 /// The share of sent code blocks that are not decoded exactly, or whose user is not detected.
-pub(super) const BLOCK_ERRORS: Metric =
-    Metric { key: "bler", label: "Block error rate", unit: Unit::ErrorRate, score: block_errors };
+pub(super) const BLOCK_ERRORS: &dyn Metric =
+    &Builtin { key: "bler", label: "Block error rate", unit: Unit::ErrorRate, score: block_errors };
 
 /// The share of a sender's symbol energy that its estimate does not explain under the best gain,
 /// averaged over senders. Like the decoder, and unlike the NMSE, it gives no credit for shrinking.
-pub(super) const DISTORTION: Metric = Metric {
+pub(super) const DISTORTION: &dyn Metric = &Builtin {
     key: "distortion",
     label: "Distortion of the soft symbols",
     unit: Unit::Decibel,

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::pilots::Pilots;
 use super::random::{self, Random};
-use super::{Kind, Scenario, ScenarioSettings, Span, Split, kind};
+use super::{Kind, SampleSource, ScenarioSettings, Span, Split, kind};
 use crate::error::ensure;
 use crate::problem::metric::{self, Metric};
 use crate::problem::{Batch, Dimensions, Operator, Problem, System, Truth};
@@ -96,7 +96,7 @@ impl Settings {
 }
 
 impl ScenarioSettings for Settings {
-    fn build(&self, seed: u64) -> Result<Arc<dyn Scenario>> {
+    fn build(&self, seed: u64) -> Result<Arc<dyn SampleSource>> {
         ensure!(
             self.users > 0 && self.subcarriers > 0 && self.slots > 0,
             "scenario.users, scenario.subcarriers and scenario.slots must be at least 1"
@@ -189,7 +189,7 @@ impl Noma {
     }
 }
 
-impl Scenario for Noma {
+impl SampleSource for Noma {
     fn system(&self) -> &Arc<System> {
         &self.system
     }
@@ -231,7 +231,7 @@ impl Scenario for Noma {
         Ok(Batch { problem, truth })
     }
 
-    fn metrics(&self) -> Vec<Metric> {
+    fn metrics(&self) -> Vec<&dyn Metric> {
         let blocks = self.code.iter().map(|_| metrics::BLOCK_ERRORS);
         let others = [metrics::SYMBOL_ERRORS, metric::NMSE, metric::MISSED, metric::FALSE_ALARM];
         blocks.chain(others).collect()
@@ -239,7 +239,7 @@ impl Scenario for Noma {
 
     /// Block errors are too coarse to tune on, and so are the misses of users that send in a slot or
     /// two. What counts there is the quality of the soft symbols.
-    fn objective(&self) -> Metric {
+    fn objective(&self) -> &dyn Metric {
         if self.code.is_some() {
             metrics::DISTORTION
         } else if self.settings.turnover > 0.0 {

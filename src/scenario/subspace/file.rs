@@ -11,7 +11,7 @@ use super::stored::Stored;
 use crate::error::ensure;
 use crate::io::{Array, ArrayFile};
 use crate::problem::Covariances;
-use crate::problem::antenna::{Geometry, Reference, Sketch, Snapshot};
+use crate::problem::antenna::{Geometry, Sketch, Snapshot, TrueCovariance};
 use crate::tensor::Matrix;
 use crate::{Error, Result, settings};
 
@@ -48,7 +48,7 @@ pub(super) fn sketch_array(sketches: &[&Sketch], window: Option<usize>) -> Resul
 /// The array's geometry and the true covariances.
 pub(super) fn description(
     geometry: &Geometry,
-    truth: &[(usize, Arc<Reference>)],
+    truth: &[(usize, Arc<TrueCovariance>)],
 ) -> Result<Vec<(&'static str, Array)>> {
     let table = settings::tree(&geometry.settings);
     let mut arrays = Vec::new();
@@ -72,31 +72,28 @@ pub(super) fn description(
 }
 
 /// Which axis of a matrix of sketches counts the snapshots.
-#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
-pub(crate) enum SnapshotAxis {
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum SnapshotAxis {
+    /// The first axis.
     Rows,
+    /// The second axis.
     Columns,
 }
 
 /// The options that describe a file of snapshots.
-#[derive(Debug, Clone, Default, PartialEq, clap::Args)]
-#[command(next_help_heading = "Snapshots from a file")]
-pub(crate) struct SnapshotFiles {
-    /// The antennas that were sampled: one list, or an array shaped like Y [default: `selected`]
-    #[arg(long, value_name = "FILE[:NAME]")]
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct SnapshotFiles {
+    /// The antennas that were sampled: one list, or an array shaped like Y; by default `selected`
     pub selected: Option<String>,
-    /// Sketch matrices: [m, M], or [snapshots, m, M] [default: `B`]
-    #[arg(long, value_name = "FILE[:NAME]", conflicts_with = "selected")]
+    /// Sketch matrices: `[m, M]`, or `[snapshots, m, M]`; by default `B`
     pub sketch: Option<String>,
     /// The antenna indices count from 1, as in MATLAB
-    #[arg(long)]
-    one_based: bool,
-    /// Where a matrix Y has its snapshots [default: rows, if they fit]
-    #[arg(long, value_enum, value_name = "AXIS")]
-    snapshots_in: Option<SnapshotAxis>,
-    /// The noise variance of one entry of Y; 0 for none [default: `noise_var`]
-    #[arg(long, value_name = "NUMBER", allow_negative_numbers = true)]
-    noise_var: Option<f64>,
+    pub one_based: bool,
+    /// Where a matrix Y has its snapshots; by default rows, if they fit
+    pub snapshots_in: Option<SnapshotAxis>,
+    /// The noise variance of one entry of Y; 0 for none; by default `noise_var`
+    pub noise_var: Option<f64>,
 }
 
 enum Sketches {
@@ -116,7 +113,7 @@ pub(crate) struct Recording {
     index_base: usize,
     /// One for all, or one for each row of the measurements.
     noise_var: Vec<f64>,
-    truth: Vec<(usize, Arc<Reference>)>,
+    truth: Vec<(usize, Arc<TrueCovariance>)>,
 }
 
 fn reals(array: &Array) -> Vec<f64> {
@@ -155,13 +152,13 @@ fn read_geometry(file: Option<&ArrayFile>, given: &Value) -> Result<Geometry> {
     }
     ensure!(
         !table["antennas"].is_null() || !table["positions"].is_null(),
-        "the file does not describe the array; pass --antennas 64 for a linear one or --antennas 8x8 \
+        "the file does not describe the array; pass option `antennas = 64` for a linear one or option `antennas = 8x8` \
          for a rectangular one, or give `array_positions`"
     );
     Geometry::new(&settings::parse(&table, "array")?)
 }
 
-fn read_truth(file: Option<&ArrayFile>, antennas: usize) -> Result<Vec<(usize, Arc<Reference>)>> {
+fn read_truth(file: Option<&ArrayFile>, antennas: usize) -> Result<Vec<(usize, Arc<TrueCovariance>)>> {
     let Some(array) = beside(file, &[TRUTH])? else {
         return Ok(Vec::new());
     };
@@ -185,7 +182,7 @@ fn read_truth(file: Option<&ArrayFile>, antennas: usize) -> Result<Vec<(usize, A
                 (0..antennas).any(|i| matrix[(i, i)].re > 0.0),
                 "`{TRUTH}` holds a matrix of zeros; leave it out"
             );
-            Ok((first as usize, Arc::new(Reference::new(matrix)?)))
+            Ok((first as usize, Arc::new(TrueCovariance::new(matrix)?)))
         })
         .collect()
 }
@@ -207,7 +204,7 @@ fn selection(entries: &[Complex64], base: usize, antennas: usize) -> Result<Sket
     let indices: Vec<f64> = entries.iter().map(|index| index.re).collect();
     Sketch::selection(&indices, base, antennas).map_err(|error| {
         let hint = if base == 0 && indices.contains(&(antennas as f64)) {
-            " (pass --one-based if they count from 1)"
+            " (pass option `one_based` if they count from 1)"
         } else {
             ""
         };
@@ -225,7 +222,7 @@ impl Recording {
             None => Ok(beside(file.as_ref(), &[name])?.map(|array| Stored::Memory(array.into()))),
         };
         let sides =
-            [side(&options.selected, SELECTED, "--selected")?, side(&options.sketch, WEIGHTS, "--sketch")?];
+            [side(&options.selected, SELECTED, "selected")?, side(&options.sketch, WEIGHTS, "sketch")?];
         Self::check(spec, measurements, sides, file.as_ref(), options, array)
             .map_err(|error| error.in_file(Path::new(spec)))
     }
@@ -254,7 +251,7 @@ impl Recording {
         let (mut sketches, outputs) = match sides {
             [Some(_), Some(_)] => {
                 return Err(Error::input(format!(
-                    "there are both `{SELECTED}` and `{WEIGHTS}`; choose with --selected or --sketch"
+                    "there are both `{SELECTED}` and `{WEIGHTS}`; choose with option `selected` or option `sketch`"
                 )));
             }
             [Some(lists), _] if lists.shape() == shape => (Sketches::Selections(lists), None),
@@ -296,7 +293,7 @@ impl Recording {
         ensure!(
             fits(measurements.shape()[1]),
             "the snapshots have shape {shape:?}, but each should have {} entries; \
-             check --antennas, --snapshots-in, and --selected or --sketch",
+             check option `antennas`, option `snapshots_in`, and option `selected` or option `sketch`",
             outputs.map_or(format!("at most {antennas}"), |outputs| outputs.to_string())
         );
 
@@ -306,7 +303,7 @@ impl Recording {
                 .map(|array| reals(&array))
                 .ok_or_else(|| {
                     Error::input(
-                        "the noise variance is unknown; pass --noise-var, with 0 for noise-free data",
+                        "the noise variance is unknown; pass option `noise_var`, with 0 for noise-free data",
                     )
                 })?,
         };

@@ -15,11 +15,11 @@ use super::{Stream, file};
 use crate::Result;
 use crate::error::ensure;
 use crate::io::{self, Array};
-use crate::problem::antenna::{self, Geometry, Reference, Sketch, Sketched, Snapshot};
+use crate::problem::antenna::{self, Geometry, Sketch, Sketched, Snapshot, TrueCovariance};
 use crate::problem::metric::Metric;
 use crate::problem::{Batch, Problem, System, Truth};
 use crate::scenario::random::{self, Random};
-use crate::scenario::{Scenario, ScenarioSettings, Span, Split};
+use crate::scenario::{SampleSource, ScenarioSettings, Span, Split};
 use crate::tensor::linalg::{self, Mat};
 use crate::tensor::{Matrix, Signals};
 
@@ -77,7 +77,7 @@ impl Default for Settings {
 }
 
 impl ScenarioSettings for Settings {
-    fn build(&self, seed: u64) -> Result<Arc<dyn Scenario>> {
+    fn build(&self, seed: u64) -> Result<Arc<dyn SampleSource>> {
         Ok(Arc::new(Generator::new(self, seed)?))
     }
 }
@@ -225,7 +225,7 @@ impl Generator {
         Snapshot { measurements, sketch, noise_var }
     }
 
-    fn references(&self) -> Result<Vec<(usize, Arc<Reference>)>> {
+    fn references(&self) -> Result<Vec<(usize, Arc<TrueCovariance>)>> {
         let reference = |(first, scattering): &(usize, Scattering)| Ok((*first, scattering.reference()?));
         self.epochs.iter().map(reference).collect()
     }
@@ -246,7 +246,7 @@ impl Generator {
     }
 }
 
-impl Scenario for Generator {
+impl SampleSource for Generator {
     fn system(&self) -> &Arc<System> {
         &self.system
     }
@@ -286,11 +286,11 @@ impl Scenario for Generator {
         Ok(Batch { problem, truth })
     }
 
-    fn metrics(&self) -> Vec<Metric> {
+    fn metrics(&self) -> Vec<&dyn Metric> {
         vec![metrics::GAMMA, metrics::CHANNEL_NMSE]
     }
 
-    fn objective(&self) -> Metric {
+    fn objective(&self) -> &dyn Metric {
         metrics::POWER_LOSS
     }
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::problem::antenna::{Belief, Reference, Sketched, eigenbasis};
-use crate::problem::metric::{Metric, Ratio, Unit};
+use crate::problem::antenna::{Belief, Sketched, TrueCovariance, eigenbasis};
+use crate::problem::metric::{Builtin, Metric, Ratio, Unit};
 use crate::problem::{Batch, Solution};
 use crate::tensor::Signals;
 
@@ -12,7 +12,7 @@ pub(super) struct Detail {
     /// h(t), `[samples, T, 2, M]`.
     pub channels: Signals,
     /// The covariance in force at each sample's last snapshot.
-    pub references: Vec<Arc<Reference>>,
+    pub references: Vec<Arc<TrueCovariance>>,
 }
 
 impl Detail {
@@ -22,7 +22,7 @@ impl Detail {
     }
 }
 
-pub(super) const GAMMA: Metric = Metric {
+pub(super) const GAMMA: &dyn Metric = &Builtin {
     key: "gamma",
     label: "Γ",
     unit: Unit::Share,
@@ -30,15 +30,15 @@ pub(super) const GAMMA: Metric = Metric {
 };
 
 /// ν = 1 − Γ, which the grid search minimises.
-pub(super) const POWER_LOSS: Metric = Metric {
+pub(super) const POWER_LOSS: &dyn Metric = &Builtin {
     key: "power_loss",
     label: "1 − Γ",
     unit: Unit::Decibel,
-    score: |batch, solution, t| (1.0 - (GAMMA.score)(batch, solution, t).0, 1.0),
+    score: |batch, solution, t| (1.0 - GAMMA.of(batch, solution, t).0, 1.0),
 };
 
 /// Σ‖ĥ − h‖² / Σ‖h‖², at all M antennas.
-pub(super) const CHANNEL_NMSE: Metric = Metric {
+pub(super) const CHANNEL_NMSE: &dyn Metric = &Builtin {
     key: "nmse",
     label: "Channel NMSE",
     unit: Unit::Decibel,

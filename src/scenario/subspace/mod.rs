@@ -10,11 +10,12 @@ mod stored;
 
 use std::sync::Arc;
 
-pub(crate) use file::{Recording, SnapshotFiles};
+pub(crate) use file::Recording;
+pub use file::{SnapshotAxis, SnapshotFiles};
 pub(crate) use generator::{Generator, Settings};
 
 use crate::Result;
-use crate::problem::antenna::{Geometry, Reference, Snapshot};
+use crate::problem::antenna::{Geometry, Snapshot, TrueCovariance};
 
 pub(super) const KINDS: &[super::Kind] = &[super::kind::<Settings>("subspace")];
 
@@ -25,6 +26,6 @@ pub(crate) struct Stream<'a> {
     pub outputs: usize,
     pub length: usize,
     /// Each true covariance with the first snapshot that it holds for; empty if they are unknown.
-    pub truth: Vec<(usize, Arc<Reference>)>,
+    pub truth: Vec<(usize, Arc<TrueCovariance>)>,
     pub snapshots: Box<dyn Iterator<Item = Result<Snapshot>> + 'a>,
 }

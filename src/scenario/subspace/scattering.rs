@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::error::ensure;
 use crate::io;
-use crate::problem::antenna::{Geometry, Pair, Reference, direction, outer};
+use crate::problem::antenna::{Geometry, Pair, TrueCovariance, direction, outer};
 use crate::tensor::linalg::{self, Mat};
 
 /// Power that arrives evenly over a range of angles, or from one angle.
@@ -46,7 +46,7 @@ pub(super) struct Scattering {
     rays: Vec<([f64; 3], f64)>,
     factor: OnceLock<Mat>,
     on_grid: OnceLock<Result<OnGrid>>,
-    reference: OnceLock<Result<Arc<Reference>>>,
+    reference: OnceLock<Result<Arc<TrueCovariance>>>,
 }
 
 /// The coefficients that stand for h on the grid: h ≈ A[:, points] · map · z.
@@ -93,8 +93,8 @@ impl Scattering {
         })
     }
 
-    pub fn reference(&self) -> Result<Arc<Reference>> {
-        let build = || Reference::new(outer(self.factor())).map(Arc::new);
+    pub fn reference(&self) -> Result<Arc<TrueCovariance>> {
+        let build = || TrueCovariance::new(outer(self.factor())).map(Arc::new);
         self.reference.get_or_init(build).clone()
     }
 

@@ -11,7 +11,7 @@ use super::lattice::{Lattice, Objective, Position};
 use super::samples::{Candidate, Samples};
 use crate::Result;
 use crate::problem::metric::{Ratio, Tally};
-use crate::scenario::{Scenario, Split};
+use crate::scenario::{SampleSource, Split};
 
 /// A winner that scores this much worse on other samples has met ones that the search did not see.
 const SURPRISE_DB: f64 = 0.5;
@@ -21,7 +21,7 @@ const ROUNDS: usize = 5;
 const ADDED: usize = 48;
 
 pub(super) struct Check<'a> {
-    pub scenario: &'a dyn Scenario,
+    pub scenario: &'a dyn SampleSource,
     pub candidate: Candidate<'a>,
     pub device: &'a Device,
     /// The validation samples to check on, those of the search included.
@@ -67,7 +67,7 @@ impl Check<'_> {
         let score = |indices: &[usize]| {
             let batch = self.scenario.batch(Split::Validation, indices, self.device)?;
             let (solution, metric) = (solver.solve(&batch.problem)?, self.scenario.objective());
-            Ok((0..indices.len()).map(|t| (metric.score)(&batch, &solution, t)).collect())
+            Ok((0..indices.len()).map(|t| metric.of(&batch, &solution, t)).collect())
         };
         let chunks = indices.par_chunks(self.scenario.system().chunk());
         Ok(chunks.map(score).collect::<Result<Vec<Vec<_>>>>()?.concat())

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use indicatif::ProgressBar;
 use rayon::prelude::*;
 
 use super::Settings;
 use crate::Result;
+use crate::observer::Task;
 
 /// A point, in units of the finest spacing.
 pub(super) type Position = Vec<i64>;
@@ -35,7 +35,7 @@ pub(super) struct Lattice<'a> {
     /// The score of the all-zero estimate.
     zero: f64,
     pub scores: BTreeMap<Position, Score>,
-    bar: ProgressBar,
+    task: Task,
 }
 
 /// Scores within this of each other, or of the all-zero estimate's, show no way forward.
@@ -69,8 +69,8 @@ fn around(centre: &Position, spacing: i64, most: usize) -> Vec<Position> {
 }
 
 impl<'a> Lattice<'a> {
-    pub fn new(settings: &'a Settings, axes: usize, zero: f64, bar: ProgressBar) -> Self {
-        Self { settings, axes, zero, scores: BTreeMap::new(), bar }
+    pub fn new(settings: &'a Settings, axes: usize, zero: f64, task: Task) -> Self {
+        Self { settings, axes, zero, scores: BTreeMap::new(), task }
     }
 
     fn coarse(&self) -> i64 {
@@ -82,9 +82,10 @@ impl<'a> Lattice<'a> {
         points: &[Position],
         score: impl Fn(&Position) -> Result<Option<f64>> + Sync,
     ) -> Result<Vec<f64>> {
-        self.bar.inc_length(points.len() as u64);
-        let measure =
-            |point| score(point).inspect(|_| self.bar.inc(1)).map(|score| score.unwrap_or(f64::INFINITY));
+        self.task.extend(points.len());
+        let measure = |point| {
+            score(point).inspect(|_| self.task.advance(1)).map(|score| score.unwrap_or(f64::INFINITY))
+        };
         points.par_iter().map(measure).collect()
     }
 
@@ -236,7 +237,7 @@ mod tests {
 
     /// The first lattice runs from 0 to 24 in steps of 8, and the all-zero estimate scores 10,000.
     fn search(objective: &dyn Objective, axes: usize) -> Position {
-        Lattice::new(&Settings::default(), axes, 1e4, ProgressBar::hidden()).search(objective, 4).unwrap()
+        Lattice::new(&Settings::default(), axes, 1e4, Task::default()).search(objective, 4).unwrap()
     }
 
     fn bowl(point: &Position, centre: [i64; 2]) -> f64 {

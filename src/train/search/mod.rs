@@ -14,10 +14,10 @@ use serde_json::Value;
 use super::{Job, stress};
 use crate::error::ensure;
 use crate::model::{Grid, GridPoint};
+use crate::observer::Watcher;
 use crate::parameter::Parameter;
 use crate::problem::Batch;
 use crate::problem::metric::Unit;
-use crate::progress::Progress;
 use crate::scenario::Split;
 use crate::{Error, Result, settings};
 use confirm::Check;
@@ -89,7 +89,7 @@ pub(super) fn run(
     settings: &Settings,
     validation: &[Batch],
     device: &Device,
-    progress: Progress,
+    watcher: &Watcher,
 ) -> Result<(Vec<f64>, Grid)> {
     let (solver, system, metric) = (job.solver, job.scenario.system(), job.scenario.objective());
     let searched: Vec<&Parameter> = solver.parameters.iter().filter(|p| p.search.is_some()).collect();
@@ -120,8 +120,8 @@ pub(super) fn run(
     let harder =
         if settings.stress == Some(false) { Vec::new() } else { stress::harder_copies(first, job.seed) };
     let mut samples = Samples::new(first, &harder, metric, &candidate);
-    let bar = progress.bar(&format!("tuning {}", solver.name), 0);
-    let mut lattice = Lattice::new(settings, searched.len(), samples.score_of_zero(), bar);
+    let task = watcher.task(&format!("tuning {}", solver.name), 0);
+    let mut lattice = Lattice::new(settings, searched.len(), samples.score_of_zero(), task);
     let mut best = lattice.search(&samples, points)?;
     if samples.discount_hopeless() {
         lattice.scores.clear();
@@ -133,7 +133,7 @@ pub(super) fn run(
     let coarse_scores = lattice.scores.clone();
 
     // Counted errors are too few for the check to tell a surprise from chance.
-    if metric.unit == Unit::Decibel {
+    if metric.unit() == Unit::Decibel {
         let wanted = settings.confirm.unwrap_or(settings.samples.saturating_mul(8));
         let population = job.scenario.available(Split::Validation).map_or(wanted, |all| all.min(wanted));
         let check = Check { scenario: job.scenario, candidate: &candidate, device, population };
@@ -156,7 +156,7 @@ pub(super) fn run(
     };
     let grid = Grid {
         names: searched.iter().map(|p| p.name.to_owned()).collect(),
-        objective: metric.label.to_owned(),
+        objective: metric.label().to_owned(),
         points: scores.iter().map(point).collect(),
         chosen: scores.keys().position(|position| *position == best).unwrap_or(0),
     };

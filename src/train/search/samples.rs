@@ -28,7 +28,7 @@ type Outcomes = Arc<Vec<(Ratio, bool)>>;
 pub(super) struct Samples<'a> {
     batches: Vec<Batch>,
     harder: &'a [Vec<Batch>],
-    metric: Metric,
+    metric: &'a dyn Metric,
     candidate: Candidate<'a>,
     /// The leading samples that were drawn at random. Any others were picked for being hard.
     typical: usize,
@@ -43,7 +43,7 @@ impl<'a> Samples<'a> {
     pub fn new(
         batches: &[Batch],
         harder: &'a [Vec<Batch>],
-        metric: Metric,
+        metric: &'a dyn Metric,
         candidate: Candidate<'a>,
     ) -> Self {
         let weights = vec![1.0; batches.iter().map(|batch| batch.problem.samples()).sum()];
@@ -82,7 +82,7 @@ impl<'a> Samples<'a> {
         };
         let solve = |batch: &Batch| {
             let solution = solver.solve(&batch.problem)?;
-            let outcome = |t| ((self.metric.score)(batch, &solution, t), solution.diverged[t]);
+            let outcome = |t| (self.metric.of(batch, &solution, t), solution.diverged[t]);
             Ok((0..batch.problem.samples()).map(outcome).collect())
         };
         let outcomes =
@@ -107,8 +107,11 @@ impl<'a> Samples<'a> {
         if !ordinary.is_finite() {
             return false;
         }
-        let limit =
-            if self.metric.unit == Unit::Decibel && ordinary > 0.0 { HOPELESS * ordinary } else { f64::MAX };
+        let limit = if self.metric.unit() == Unit::Decibel && ordinary > 0.0 {
+            HOPELESS * ordinary
+        } else {
+            f64::MAX
+        };
         self.weights =
             least.iter().map(|&error| if error > limit { ordinary / error } else { 1.0 }).collect();
         self.weights.iter().any(|&weight| weight < 1.0)

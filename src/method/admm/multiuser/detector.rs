@@ -5,8 +5,8 @@ use burn::tensor::Tensor;
 use super::support;
 use crate::Result;
 use crate::error::ensure;
-use crate::method::admm::fidelity::Fidelity;
 use crate::method::admm::iterate::{Groups, Iterate, Mixing};
+use crate::method::basis::Basis;
 use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
@@ -25,7 +25,7 @@ const C_ALPHA: Parameter = Parameter::positive("c_alpha", 0.1);
 const ALPHA_CAP: Parameter = Parameter::positive("alpha_cap", 1.0);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Design {
+pub(super) enum Scheme {
     Joint,
     Slotwise,
     Dynamic,
@@ -37,7 +37,7 @@ pub(super) enum Design {
 /// ADMM on ½‖y − H x‖² + (α/2)‖x − x̂‖² + λ Σ wₙ|xₙ| in every slot. The weight wₙ is 0 for the users
 /// detected so far and 1 for the rest, and x̂ is the last iterate.
 pub(super) struct Detector {
-    design: Design,
+    design: Scheme,
     dimensions: Dimensions,
     lambda: Constant,
     rho: Constant,
@@ -51,7 +51,7 @@ pub(super) struct Detector {
 /// The progress on some slots.
 pub(super) struct Search {
     pub iterate: Iterate,
-    fidelity: Fidelity,
+    fidelity: Basis,
     /// α, `[T, slots, 1, 1]`.
     alpha: Tensor<4>,
     /// `[T, slots, N]`.
@@ -79,22 +79,22 @@ pub(super) struct Hint {
 }
 
 impl Detector {
-    pub fn new(setup: &mut Setup, design: Design) -> Result<Self> {
-        setup.require_explicit()?;
+    pub fn new(setup: &mut Setup, design: Scheme) -> Result<Self> {
+        setup.require_spectrum()?;
         let dimensions = setup.dimensions();
         let frame = match design {
-            Design::Joint | Design::Sisd => setup.option("frame", None)?,
-            Design::Slotwise | Design::Dynamic => Some(1),
+            Scheme::Joint | Scheme::Sisd => setup.option("frame", None)?,
+            Scheme::Slotwise | Scheme::Dynamic => Some(1),
         };
-        let round_length = setup.option("round_length", if design == Design::Sisd { 20 } else { 1 })?;
+        let round_length = setup.option("round_length", if design == Scheme::Sisd { 20 } else { 1 })?;
         ensure!(frame != Some(0), "frame must be at least 1 slot");
         ensure!(round_length > 0, "round_length must be at least 1");
         // Values that serve at 0 dB with fixed users and, for single slots, with drifting ones.
         let (c_lambda, jump) = match design {
-            Design::Joint => (1.3, 9.0),
-            Design::Slotwise => (1.3, 50.0),
-            Design::Dynamic => (1.4, 40.0),
-            Design::Sisd => (1.4, 8.0),
+            Scheme::Joint => (1.3, 9.0),
+            Scheme::Slotwise => (1.3, 50.0),
+            Scheme::Dynamic => (1.4, 40.0),
+            Scheme::Sisd => (1.4, 8.0),
         };
         Ok(Self {
             lambda: Constant::choose(setup, C_LAMBDA.starting_at(c_lambda), LAMBDA)?,
@@ -108,7 +108,7 @@ impl Detector {
     }
 
     /// The start of a search over `slots` slots.
-    pub fn begin(&self, problem: &Problem, fidelity: Fidelity, slots: usize) -> Search {
+    pub fn begin(&self, problem: &Problem, fidelity: Basis, slots: usize) -> Search {
         let (samples, device) = (problem.samples(), problem.device());
         let Dimensions { parts, devices, .. } = self.dimensions;
         Search {
@@ -135,12 +135,12 @@ impl Detector {
         let lead = rho.clone() / shift.clone();
         let mixing = Mixing { memory: Some(lead.clone() - 1.0), lead: Some(lead) };
         let data = |point: Tensor<4>| match hint.and_then(|hint| hint.anchor.clone()) {
-            None => search.fidelity.correction(point, shift.clone(), None),
+            None => search.fidelity.pull(point, shift.clone(), None),
             Some((symbols, weight)) => {
                 let weight = rho.clone() * weight;
                 let shift = shift.clone() + weight.clone();
                 let pull = (symbols - point.clone()) * (weight / shift.clone());
-                search.fidelity.correction(point + pull.clone(), shift, None) + pull
+                search.fidelity.pull(point + pull.clone(), shift, None) + pull
             }
         };
         let penalties = weights * lambda;
@@ -151,7 +151,7 @@ impl Detector {
         search.iterations += 1;
 
         let subcarriers = self.dimensions.pilot_length as f32;
-        if self.design != Design::Sisd {
+        if self.design != Scheme::Sisd {
             let norm = |v: Tensor<4>| v.square().sum_dim(3).sum_dim(2).sqrt();
             let primal = norm(search.iterate.dual() - last.dual());
             let dual = norm(search.iterate.signal() - last.signal()) * rho.clone();
@@ -183,14 +183,14 @@ impl Iteration for Detector {
 
     fn parameters(&self) -> Vec<Parameter> {
         let mut parameters = vec![self.lambda.parameter, self.rho.parameter, self.jump];
-        if self.design != Design::Sisd {
+        if self.design != Scheme::Sisd {
             parameters.extend([C_ALPHA, ALPHA_CAP]);
         }
         parameters
     }
 
     fn start(&self, problem: &Problem) -> Result<Self::State> {
-        let search = self.begin(problem, Fidelity::new(problem)?, self.dimensions.columns);
+        let search = self.begin(problem, Basis::new(problem)?, self.dimensions.columns);
         Ok((search, Levels::new(problem)?.for_columns(1)))
     }
 

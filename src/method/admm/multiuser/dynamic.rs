@@ -2,10 +2,10 @@
 
 use burn::tensor::Tensor;
 
-use super::detector::{Design, Detector, Hint, Search};
+use super::detector::{Detector, Hint, Scheme, Search};
 use crate::Result;
 use crate::error::ensure;
-use crate::method::admm::fidelity::Fidelity;
+use crate::method::basis::Basis;
 use crate::method::host::levels::Levels;
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
@@ -25,7 +25,7 @@ pub(super) struct Dynamic {
 
 pub(super) struct State {
     /// The slots still to come.
-    waiting: std::vec::IntoIter<Fidelity>,
+    waiting: std::vec::IntoIter<Basis>,
     search: Option<Search>,
     hint: Option<Hint>,
     /// The finished slots.
@@ -40,7 +40,7 @@ impl Dynamic {
         let anchor: f64 = setup.option("anchor", 0.0)?;
         ensure!((0.0..=1e6).contains(&anchor), "anchor must lie between 0 and 1e6");
         Ok(Self {
-            detector: Detector::new(setup, Design::Dynamic)?,
+            detector: Detector::new(setup, Scheme::Dynamic)?,
             iterations: setup.layers,
             anchor: anchor as f32,
         })
@@ -56,7 +56,7 @@ impl Iteration for Dynamic {
 
     fn start(&self, problem: &Problem) -> Result<State> {
         Ok(State {
-            waiting: Fidelity::per_column(problem)?.into_iter(),
+            waiting: Basis::per_column(problem)?.into_iter(),
             search: None,
             hint: None,
             signal: problem.zeros(),

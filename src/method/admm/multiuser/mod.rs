@@ -9,7 +9,7 @@ mod oracle;
 mod support;
 
 use crate::method::Method;
-use detector::{Design, Detector};
+use detector::{Detector, Scheme};
 
 pub(crate) fn methods() -> Vec<Method> {
     let tuned = |method: Method, layers: usize| {
@@ -26,11 +26,11 @@ pub(crate) fn methods() -> Vec<Method> {
         detector(
             "admm-mud",
             "Multi-user detection by ADMM, with one support for all slots of a frame",
-            Design::Joint,
+            Scheme::Joint,
             100,
         )
         .with_default("tolerance", 3e-3),
-        detector("admm-mud-slotwise", "ADMM-MUD on each slot alone", Design::Slotwise, 100)
+        detector("admm-mud-slotwise", "ADMM-MUD on each slot alone", Scheme::Slotwise, 100)
             .with_default("tolerance", 3e-3)
             .with_default("label", "ADMM-MUD, slot by slot"),
         tuned(
@@ -45,7 +45,7 @@ pub(crate) fn methods() -> Vec<Method> {
         detector(
             "sisd",
             "Structured iterative support detection: truncated lasso problems in turn",
-            Design::Sisd,
+            Scheme::Sisd,
             140,
         ),
         Method::oracle("oracle-slot-ls", "Least squares on the true users of each slot", |setup| {

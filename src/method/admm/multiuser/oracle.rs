@@ -6,7 +6,7 @@ use crate::Result;
 use crate::method::Oracle;
 use crate::method::host::blocks::Block;
 use crate::problem::{Batch, Estimate};
-use crate::tensor::{Signals, linalg};
+use crate::tensor::Signals;
 
 /// Least squares in each slot on the users that transmit in it.
 pub(super) struct SlotOracle;
@@ -21,13 +21,7 @@ impl Oracle for SlotOracle {
                 .filter(|&user| truth.signal.get(t, user, slot) != Complex64::ZERO)
                 .collect();
             for block in Block::split(problem, &y, t, slot..slot + 1)? {
-                let pilots = block.pilots(&users);
-                let adjoint = linalg::adjoint(&pilots);
-                let symbols = linalg::solve_positive(
-                    linalg::product(&adjoint, &pilots),
-                    &linalg::product(&adjoint, &block.measured),
-                )?;
-                block.store(&symbols, &users, t, &mut signal);
+                block.fit(&users, &[], t, &mut signal)?;
             }
         }
         Ok(Estimate::new(signal.to_tensor(&problem.device())))

@@ -2,7 +2,7 @@
 
 use super::{Channel, EXACT, critical_ratio, evolution, fixed_point, optimal_slopes};
 use crate::error::ensure;
-use crate::penalty::discrete::Levels;
+use crate::penalty::discrete::SymbolLevels;
 use crate::problem::Alphabet;
 use crate::{Error, Result};
 
@@ -18,15 +18,15 @@ pub(crate) struct Analysis {
     parts: f64,
 }
 
-fn channels(levels: Levels) -> Both<Channel> {
+fn channels(levels: SymbolLevels) -> Both<Channel> {
     [Channel::optimal(levels.clone()), Channel::bayes(levels)]
 }
 
 impl Analysis {
     pub fn new(alphabet: &Alphabet) -> Result<Self> {
         let parts = 1 + usize::from(alphabet.is_complex());
-        let single = Levels::of_parts(alphabet, parts).and_then(|all| all.try_into().ok());
-        let [levels]: [Levels; 1] = single.ok_or_else(|| {
+        let single = SymbolLevels::of_parts(alphabet, parts).and_then(|all| all.try_into().ok());
+        let [levels]: [SymbolLevels; 1] = single.ok_or_else(|| {
             Error::input("theory needs real and imaginary parts that are independent and alike")
         })?;
         ensure!(levels.values.len() <= MOST_LEVELS, "theory takes alphabets of at most {MOST_LEVELS} levels");
@@ -34,7 +34,7 @@ impl Analysis {
     }
 
     /// The prior of a real entry, or of either part of a complex one.
-    pub fn levels(&self) -> &Levels {
+    pub fn levels(&self) -> &SymbolLevels {
         self.channels[0].levels()
     }
 

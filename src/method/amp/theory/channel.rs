@@ -1,12 +1,12 @@
 //! One symbol in Gaussian noise, and the error that a denoiser leaves in it.
 
 use super::{normal, optimal_slopes};
-use crate::penalty::discrete::{Levels, Ramp};
+use crate::penalty::discrete::{Ramp, SymbolLevels};
 
 /// A prior with a denoiser that is told the noise's true deviation.
 #[derive(Debug, Clone)]
 pub(crate) struct Channel {
-    levels: Levels,
+    levels: SymbolLevels,
     /// Soft thresholding with these, or else the posterior mean.
     ramps: Option<Vec<Ramp>>,
 }
@@ -17,23 +17,23 @@ const PITCH: f64 = 0.025;
 const HALF_WIDTH: i32 = 480;
 
 impl Channel {
-    pub fn soft(levels: Levels, ramps: Vec<Ramp>) -> Self {
+    pub fn soft(levels: SymbolLevels, ramps: Vec<Ramp>) -> Self {
         let ramps = Some(ramps);
         Self { levels, ramps }
     }
 
     /// Soft thresholding with the optimal slopes.
-    pub fn optimal(levels: Levels) -> Self {
+    pub fn optimal(levels: SymbolLevels) -> Self {
         let ramps = Ramp::all(&levels, &optimal_slopes(&levels));
         Self::soft(levels, ramps)
     }
 
-    pub fn bayes(levels: Levels) -> Self {
+    pub fn bayes(levels: SymbolLevels) -> Self {
         let ramps = None;
         Self { levels, ramps }
     }
 
-    pub fn levels(&self) -> &Levels {
+    pub fn levels(&self) -> &SymbolLevels {
         &self.levels
     }
 

@@ -1,7 +1,7 @@
 //! The slopes Q with which soft thresholding needs the fewest measurements.
 
 use super::normal;
-use crate::penalty::discrete::Levels;
+use crate::penalty::discrete::SymbolLevels;
 
 /// Neighbouring slopes that share one value.
 struct Pool {
@@ -34,7 +34,7 @@ impl Pool {
 ///
 /// The objective is a sum of convex terms, one for each slope, so it is enough to pool neighbours
 /// that are out of order. The paper's Algorithm 2 forms the same pools from the other end.
-pub(crate) fn optimal_slopes(levels: &Levels) -> Vec<f64> {
+pub(crate) fn optimal_slopes(levels: &SymbolLevels) -> Vec<f64> {
     let mut pools: Vec<Pool> = Vec::new();
     for pair in levels.probabilities.windows(2) {
         let mut pool = Pool { below: pair[0], above: pair[1], slopes: 1 };

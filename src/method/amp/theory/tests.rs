@@ -1,11 +1,11 @@
 use rand::RngExt;
 
 use super::*;
-use crate::penalty::discrete::{Levels, Ramp};
+use crate::penalty::discrete::{Ramp, SymbolLevels};
 use crate::scenario::random;
 
-fn levels(probabilities: &[f64]) -> Levels {
-    Levels {
+fn levels(probabilities: &[f64]) -> SymbolLevels {
+    SymbolLevels {
         values: (0..probabilities.len()).map(|at| at as f64).collect(),
         probabilities: probabilities.to_vec(),
     }
@@ -75,7 +75,7 @@ fn the_closed_form_error_matches_a_quadrature() {
 
 #[test]
 fn the_bayes_error_of_bpsk_is_one_less_the_mean_tangent() {
-    let channel = Channel::bayes(Levels { values: vec![-1.0, 1.0], probabilities: vec![0.5, 0.5] });
+    let channel = Channel::bayes(SymbolLevels { values: vec![-1.0, 1.0], probabilities: vec![0.5, 0.5] });
     for deviation in [0.2, 0.7, 4.0] {
         let at =
             |z: f64| (1.0 - ((1.0 + deviation * z) / (deviation * deviation)).tanh()) * normal::density(z);

@@ -7,11 +7,14 @@ use burn::tensor::Device;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Scenario, ScenarioSettings, Split, discrete, pilots};
+use super::{Dataset, SampleSource, ScenarioSettings, Split, discrete, pilots};
 use crate::error::ensure;
-use crate::io::{Array, DataFiles, Dataset, Known, Values};
+use crate::io::{Array, Bundle, DataFiles, Known, Values};
+use crate::operator::LinearOperator;
 use crate::problem::metric::{self, Metric};
-use crate::problem::{Alphabet, Batch, Covariances, Dimensions, Operator, Problem, System, Truth, Units};
+use crate::problem::{
+    Alphabet, Batch, Covariances, Dimensions, Implicit, Operator, Problem, System, Truth, Units,
+};
 use crate::tensor::{Matrix, Signals};
 use crate::{Error, Result, settings};
 
@@ -30,10 +33,21 @@ impl Default for Settings {
 }
 
 impl ScenarioSettings for Settings {
-    fn build(&self, _seed: u64) -> Result<Arc<dyn Scenario>> {
-        let scenario = FileScenario::new(Dataset::load(&self.data, None)?, self.split, None)?;
-        scenario.truth()?;
-        Ok(Arc::new(scenario))
+    fn build(&self, _seed: u64) -> Result<Arc<dyn SampleSource>> {
+        DataScenario::labelled(&Dataset::read(&self.data)?, self.split, None)
+    }
+}
+
+/// The `[scenario]` table of a config that holds arrays in memory.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct InMemory {
+    pub split: [f64; 3],
+}
+
+impl Default for InMemory {
+    fn default() -> Self {
+        Self { split: Settings::default().split }
     }
 }
 
@@ -77,7 +91,7 @@ pub(crate) fn level_of(energy: f64, dimensions: Dimensions) -> f64 {
 }
 
 /// The system that a model was fitted to, which a file is read against.
-pub(crate) struct Reference<'a> {
+pub(crate) struct ModelUnits<'a> {
     pub system: &'a System,
     /// The level of the model's normalised training data.
     pub level: f64,
@@ -85,15 +99,15 @@ pub(crate) struct Reference<'a> {
     pub rescale: bool,
 }
 
-impl Reference<'_> {
+impl ModelUnits<'_> {
     pub fn known(&self) -> Known {
         let Dimensions { pilot_length, devices, columns, .. } = self.system.dimensions;
         Known { pilot_length, devices, columns }
     }
 }
 
-pub(crate) struct FileScenario {
-    pub dataset: Dataset,
+pub(crate) struct DataScenario {
+    pub dataset: Arc<Bundle>,
     system: Arc<System>,
     splits: [Range<usize>; 3],
     /// The level of the normalised measurements.
@@ -102,19 +116,30 @@ pub(crate) struct FileScenario {
     own_scales: Vec<f64>,
 }
 
-impl FileScenario {
+impl DataScenario {
     /// Every sample is a test sample.
     pub const TEST_ONLY: [f64; 3] = [0.0, 0.0, 1.0];
 
-    pub fn new(dataset: Dataset, shares: [f64; 3], reference: Option<&Reference>) -> Result<Self> {
-        let name = dataset.name.clone();
-        Self::normalise(dataset, shares, reference).map_err(|error| error.context(name))
+    pub fn new(data: &Dataset, shares: [f64; 3], reference: Option<&ModelUnits>) -> Result<Self> {
+        Self::normalise(data, shares, reference).map_err(|error| error.context(&data.arrays.name))
     }
 
-    fn normalise(dataset: Dataset, shares: [f64; 3], reference: Option<&Reference>) -> Result<Self> {
+    /// Samples to fit to or to score on, which must have their X.
+    pub(super) fn labelled(
+        data: &Dataset,
+        shares: [f64; 3],
+        reference: Option<&ModelUnits>,
+    ) -> Result<Arc<dyn SampleSource>> {
+        let scenario = Self::new(data, shares, reference)?;
+        scenario.truth()?;
+        Ok(Arc::new(scenario))
+    }
+
+    fn normalise(data: &Dataset, shares: [f64; 3], reference: Option<&ModelUnits>) -> Result<Self> {
+        let dataset = data.arrays.clone();
         let y = &dataset.measurements;
         let splits = partition(y.shape()[0], shares, "scenario.split")?;
-        let mut system = Self::structure(&dataset, reference)?;
+        let mut system = Self::structure(data, reference)?;
 
         // The scale comes from the training samples alone, unless every sample is for testing.
         let basis = splits.iter().find(|range| !range.is_empty()).cloned().unwrap_or(0..0);
@@ -139,8 +164,8 @@ impl FileScenario {
     }
 
     /// The system but for its scale and the file's covariances.
-    fn structure(dataset: &Dataset, reference: Option<&Reference>) -> Result<System> {
-        let stored = reference.map(|reference| reference.system);
+    fn structure(data: &Dataset, reference: Option<&ModelUnits>) -> Result<System> {
+        let (dataset, stored) = (&data.arrays, reference.map(|reference| reference.system));
         let alphabet = match &dataset.alphabet {
             Some(array) => {
                 let symbols = (0..array.len()).map(|at| array.get(at)).collect();
@@ -149,7 +174,25 @@ impl FileScenario {
             None => stored.and_then(|system| system.alphabet.clone()),
         };
         let mut units = Units::default();
+        let mut operator = None;
         let (matrix, devices, matrices_per_sample) = match (&dataset.matrix, stored) {
+            _ if let Some(given) = &data.operator => {
+                let own = Implicit::new(given.clone(), alphabet.is_some())?;
+                units.column_norms.clone_from(&own.norms);
+                // A model that was fitted to the matrix goes on using it.
+                let matrix = stored.and_then(|system| system.matrix.as_ref()).and_then(|_| own.filled());
+                operator = matrix.is_none().then(|| Arc::new(own));
+                (matrix, given.shape()[1], 0)
+            }
+            (None, Some(system @ System { operator: Some(own), .. })) => {
+                ensure!(
+                    !own.is_absent(),
+                    "the model was fitted to an operator that no file can hold; pass it with the data"
+                );
+                units.column_norms.clone_from(&system.units.column_norms);
+                operator = Some(own.clone());
+                (None, system.dimensions.devices, 0)
+            }
             (Some(array), _) if array.shape().len() == 2 => {
                 let norms = match alphabet {
                     Some(_) => vec![common_norm(array)?.log2().round().exp2(); array.shape()[1]],
@@ -178,18 +221,21 @@ impl FileScenario {
                 (Some(matrix.clone()), matrix.columns(), 0)
             }
             (None, _) => {
-                return Err(Error::input("there is no matrix S; name it with --matrix FILE:NAME"));
+                return Err(Error::input("there is no matrix S; name it with option `matrix = FILE:NAME`"));
             }
         };
         let y = &dataset.measurements;
         let complex = [&dataset.matrix, &dataset.truth].into_iter().flatten().any(Array::is_complex)
             || y.is_complex()
+            || operator.as_ref().is_some_and(|operator| operator.is_complex())
             || alphabet.as_ref().is_some_and(Alphabet::is_complex)
             || stored.is_some_and(|system| system.dimensions.parts == 2);
         let parts = 1 + usize::from(complex);
         Ok(System {
             dimensions: Dimensions { pilot_length: y.shape()[1], devices, columns: y.shape()[2], parts },
             matrix,
+            operator,
+            antenna_array: false,
             matrices_per_sample,
             knows_noise: dataset.noise_var.is_some(),
             covariances: stored.and_then(|system| system.covariances.clone()),
@@ -225,19 +271,24 @@ impl FileScenario {
 
     /// The columns that are zero in a matrix which all samples share.
     pub fn zero_columns(&self) -> Vec<usize> {
-        let zero = |matrix: &Matrix, column| matrix.column(column).iter().all(|value| value.l1_norm() == 0.0);
-        self.system
-            .matrix
-            .iter()
-            .flat_map(|matrix| (0..matrix.columns()).filter(move |&n| zero(matrix, n)))
-            .collect()
+        struct Zero(Vec<usize>);
+        let of_matrix = |matrix: &Matrix| {
+            let is_zero = |&column: &usize| matrix.column(column).iter().all(|value| value.l1_norm() == 0.0);
+            Zero((0..matrix.columns()).filter(is_zero).collect())
+        };
+        match (&self.system.matrix, &self.system.operator) {
+            (Some(matrix), _) => matrix.kept(|| of_matrix(matrix)).0.clone(),
+            (_, operator) => {
+                operator.as_ref().map(|operator| operator.zero_columns.clone()).unwrap_or_default()
+            }
+        }
     }
 
     fn truth(&self) -> Result<&Array> {
         self.dataset.truth.as_ref().ok_or_else(|| {
             Error::input(format!(
                 "{}: there is no ground truth X, which training, scoring and oracles need; \
-                 name it with --truth FILE:NAME",
+                 supply it, in a file with option `truth = FILE:NAME`",
                 self.dataset.name
             ))
         })
@@ -246,8 +297,8 @@ impl FileScenario {
     /// The given samples of the file, without their truth.
     pub fn problem(&self, samples: &[usize], device: &Device) -> Problem {
         let System { units, dimensions, matrices_per_sample: each, .. } = &*self.system;
-        let operator = match (&self.system.matrix, &self.dataset.matrix) {
-            (Some(matrix), _) => Operator::shared(matrix),
+        let operator = match (self.system.shared_operator(), &self.dataset.matrix) {
+            (Some(shared), _) => shared,
             (None, array) => {
                 let indices = samples.iter().flat_map(|t| t * each..(t + 1) * each);
                 let read = |index| {
@@ -265,7 +316,7 @@ impl FileScenario {
     }
 }
 
-impl Scenario for FileScenario {
+impl SampleSource for DataScenario {
     fn system(&self) -> &Arc<System> {
         &self.system
     }
@@ -284,7 +335,7 @@ impl Scenario for FileScenario {
         Some(self.splits[split as usize].len())
     }
 
-    fn metrics(&self) -> Vec<Metric> {
+    fn metrics(&self) -> Vec<&dyn Metric> {
         match self.system.alphabet {
             Some(_) => discrete::METRICS.to_vec(),
             None => vec![metric::NMSE, metric::MISSED, metric::FALSE_ALARM],
@@ -311,6 +362,7 @@ impl Scenario for FileScenario {
         let mut digests: Vec<String> =
             optional.into_iter().flatten().chain([&data.measurements]).map(array_digest).collect();
         digests.push(format!("{:?}{:?}", data.noise_var, data.probabilities));
+        digests.extend(self.system.operator.iter().map(|operator| format!("{:?}", operator.signature)));
         Some(settings::digest(digests.iter().map(String::as_bytes)))
     }
 }

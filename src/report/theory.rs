@@ -1,19 +1,67 @@
-//! The curves of `proxfold theory`, each as a figure and a CSV file.
+//! The theory of DAMP as a summary, and as curves with their CSV files.
 
 use std::path::Path;
 
 use rayon::prelude::*;
 
-use super::{Case, list};
+use super::{Axis, Cell, Column, Figure, Point, Role, Series, Table, write_figure};
+use crate::experiment::theory::{Case, METHODS, Theory, list};
 use crate::method::amp::theory::{self, Both};
 use crate::problem::metric::decibels;
-use crate::report::{Axis, Cell, Column, Figure, Point, Role, Series, Table, write_figure};
 use crate::{Result, io};
 
 const RATIO: &str = "Measurement ratio Δ";
 const ERROR: &str = "MSE (dB)";
 
-pub(super) fn write(folder: &Path, cases: &[Case], iterations: usize) -> Result<()> {
+impl std::fmt::Display for Theory {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.cases.iter().map(summary).collect::<Vec<_>>().join("\n").trim_end())
+    }
+}
+
+impl Theory {
+    /// Writes `theory.json`, and each curve as CSV, SVG and PNG.
+    pub fn write(&self, folder: impl AsRef<Path>) -> Result<()> {
+        let folder = folder.as_ref();
+        io::write_atomic(&folder.join("theory.json"), format!("{:#}\n", self.to_json()).as_bytes())?;
+        write_curves(folder, &self.cases, self.iterations)
+    }
+}
+
+fn summary(case: &Case) -> String {
+    let (levels, slopes) = (case.analysis.levels(), case.analysis.slopes());
+    let (ratio, noise_var) = (case.settings.ratio, case.noise_var(case.settings.ratio));
+    let critical = case.analysis.critical_ratios();
+    let settled = case.analysis.fixed_points(ratio, noise_var);
+    let mut rows = Vec::new();
+    for (at, method) in METHODS.into_iter().enumerate() {
+        let error = match settled[at] {
+            0.0 if noise_var == 0.0 => "exact".to_owned(),
+            0.0 => "negligible".to_owned(),
+            error => format!("{:.2} dB", decibels(error)),
+        };
+        let cells = [method.to_owned(), format!("{:.5}", critical[at]), error];
+        rows.push(cells.map(Cell::text).to_vec());
+    }
+    let table = Table {
+        caption: String::new(),
+        columns: vec![
+            Column::text("Method"),
+            Column::number("Exact above ratio"),
+            Column::number(format!("MSE at ratio {ratio}, noise variance {}", list(&[noise_var]))),
+        ],
+        rows,
+    };
+    format!(
+        "Levels         {}\nProbabilities  {}\nOptimal Q      {}\n\n{}",
+        list(&levels.values),
+        list(&levels.probabilities),
+        list(&slopes),
+        table.text()
+    )
+}
+
+fn write_curves(folder: &Path, cases: &[Case], iterations: usize) -> Result<()> {
     let figures = [
         ("phase-transition", ["ratio", "probability"], transition(cases)),
         ("state-evolution", ["iteration", "mse_db"], evolution(cases, iterations)),

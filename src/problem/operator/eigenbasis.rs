@@ -1,0 +1,97 @@
+//! The singular basis of explicit matrices, in which a regularised solve is diagonal at any shift.
+
+use std::sync::Arc;
+
+use burn::tensor::{Device, Tensor};
+
+use super::Operator;
+use crate::Result;
+use crate::tensor::linalg::{self, Mat};
+use crate::tensor::{Matrix, tensor};
+
+/// With S = U diag(√λ) Vᴴ, the map Uᴴ S = diag(√λ) Vᴴ. It has R = min(L, N) rows, and those beyond the
+/// rank of S are zero.
+#[derive(Debug, Clone)]
+pub(crate) struct Eigenbasis {
+    /// Uᴴ.
+    pub rotation: Operator,
+    /// Uᴴ S, whose rows are orthogonal.
+    pub rotated: Operator,
+    /// Sᴴ U, if S is shared. Products with it are faster than with a transposed view.
+    adjoint: Option<Arc<Matrix>>,
+    /// λ, in descending order: `[1 or T, 1 or M, 1, R]`.
+    pub eigenvalues: Tensor<4>,
+}
+
+fn size(s: &Matrix) -> usize {
+    s.rows().min(s.columns())
+}
+
+/// Uᴴ, `[R, L]`.
+fn left(s: &Matrix) -> Result<Mat> {
+    Ok(s.spectrum()?.rotation(size(s)))
+}
+
+fn rotation(s: &Matrix) -> Result<Matrix> {
+    Ok(Matrix::from_mat(&left(s)?, s.is_complex()))
+}
+
+fn rotated(s: &Matrix) -> Result<Matrix> {
+    let product = linalg::product(&left(s)?, &s.to_mat());
+    Ok(Matrix::from_mat(&product, s.is_complex()))
+}
+
+/// The squared norms of the rows.
+fn row_norms(matrix: &Matrix) -> Vec<f32> {
+    let mut norms = vec![0.0; matrix.rows()];
+    for column in 0..matrix.columns() {
+        for (norm, value) in norms.iter_mut().zip(matrix.column(column)) {
+            *norm += value.norm_sqr();
+        }
+    }
+    norms
+}
+
+impl Eigenbasis {
+    /// The decomposition is kept with the matrix.
+    pub(super) fn of_shared(s: &Matrix, device: &Device) -> Result<Self> {
+        let (rotation, rotated) =
+            (s.derived("rotation", || rotation(s))?, s.derived("rotated", || rotated(s))?);
+        let eigenvalues = rotated.kept(|| row_norms(&rotated)).to_vec();
+        Ok(Self {
+            adjoint: Some(rotated.derived("adjoint", || Ok(rotated.adjoint()))?),
+            eigenvalues: tensor(eigenvalues, [1, 1, 1, size(s)], &device.clone().without_autodiff()),
+            rotation: Operator::shared(&rotation),
+            rotated: Operator::shared(&rotated),
+        })
+    }
+
+    pub(super) fn of_each(matrices: &[Matrix], each: usize, device: &Device) -> Result<Self> {
+        let all =
+            |compute: fn(&Matrix) -> Result<Matrix>| matrices.iter().map(compute).collect::<Result<Vec<_>>>();
+        let (turned, dims) = (all(rotated)?, [matrices.len() / each, each, 1, size(&matrices[0])]);
+        Ok(Self {
+            adjoint: None,
+            eigenvalues: tensor(
+                turned.iter().flat_map(row_norms).collect(),
+                dims,
+                &device.clone().without_autodiff(),
+            ),
+            rotation: Operator::varying(all(rotation)?, each),
+            rotated: Operator::varying(turned, each),
+        })
+    }
+
+    /// Sᴴ U R.
+    pub fn back(&self, rotated: Tensor<4>) -> Tensor<4> {
+        match &self.adjoint {
+            Some(adjoint) => adjoint.apply(rotated),
+            None => self.rotated.adjoint(rotated),
+        }
+    }
+
+    /// [`Operator::solve`] of a residual that is rotated already.
+    pub fn solve(&self, rotated: Tensor<4>, shift: Tensor<4>) -> Tensor<4> {
+        self.back(rotated * (self.eigenvalues.clone() + shift).recip())
+    }
+}
