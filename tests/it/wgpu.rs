@@ -1,6 +1,16 @@
 //! The wgpu backend through the binary. `.ci/wgpu` runs these.
 
+use proxfold::{Backend, Runtime};
+
 use crate::common::{Folder, metric};
+
+/// A config and its method in each family.
+const FAMILIES: [(&str, &str); 4] = [
+    ("small", "admm"),
+    ("small", "lvamp"),
+    ("subspace/unrolled --set scenario.array.antennas=32 --set scenario.snapshots=20", "fbs-nesterov"),
+    ("discrete/unrolled-small", "damp-bayes"),
+];
 
 #[test]
 fn a_model_from_any_backend_scores_alike_on_the_others() {
@@ -25,6 +35,34 @@ fn a_model_from_any_backend_scores_alike_on_the_others() {
             .clone()
     });
     assert!(detected[0] == detected[1]);
+}
+
+#[test]
+fn every_family_scores_alike_on_all_backends_fixed_and_unrolled() {
+    let folder = Folder::new();
+    let recipe = "--set train.steps=2 --set train.rates=[0.05] --set train.schedule=end-to-end \
+                  --set train.search_first=false --set train.batch=4 --set train.validation=16";
+    for (config, method) in FAMILIES {
+        for fit in ["none", "train"] {
+            let keys = format!(
+                "{config} --set methods=[tested] --set method.tested.base={method} --set method.tested.layers=5 \
+                 --set method.tested.fit={fit} --set evaluate.samples=16 {recipe}"
+            );
+            let scores = ["wgpu", "flex", "ndarray"].map(|backend| {
+                let results = folder.json(&format!("compare {keys} --backend {backend} --out {backend}"));
+                metric(&results, 0, "tested", "nmse")
+            });
+            println!("{method}, fit {fit}: {scores:?} dB on wgpu, flex and ndarray");
+            assert!(scores.iter().all(|score| *score < -0.5 && (score - scores[0]).abs() < 0.01));
+        }
+    }
+}
+
+#[test]
+fn a_wgpu_run_names_its_adapter() {
+    let adapter = Runtime::new(Backend::Wgpu).unwrap().adapter().unwrap().to_owned();
+    let output = Folder::new().command("methods --backend wgpu").current_dir(".").output().unwrap();
+    assert!(adapter.contains("Vulkan") && String::from_utf8_lossy(&output.stderr).contains(&adapter));
 }
 
 #[test]
