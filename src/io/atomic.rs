@@ -49,7 +49,7 @@ impl<'a> Staged<'a> {
                 let _ = file.set_permissions(old.permissions());
             }
             file.write_all(bytes)?;
-            file.sync_all()?;
+            sync(file)?;
             Ok(Some((temporary, target)))
         };
         let pending = stage().map_err(|error| cannot_write(path, &error))?;
@@ -64,6 +64,26 @@ impl<'a> Staged<'a> {
         }
         Ok(())
     }
+}
+
+/// Waits until the content is on disk, where the file system can promise that.
+pub(super) fn sync(file: &File) -> io::Result<()> {
+    file.sync_all().or_else(|error| if cannot_sync(&error) { Ok(()) } else { Err(error) })
+}
+
+/// Whether syncing is not on offer, as on some FUSE, network and virtual-machine mounts. Any other
+/// error, such as a full disk that only shows now, means that the content may be lost.
+fn cannot_sync(error: &io::Error) -> bool {
+    use ErrorKind::*;
+    // The codes to which Rust gives no kind: ERROR_INVALID_FUNCTION and ERROR_NOT_SUPPORTED on
+    // Windows, and elsewhere ENOTTY and the system's ENOTSUP.
+    let codes = match std::env::consts::OS {
+        "windows" => [1, 50],
+        "linux" | "android" => [25, 95],
+        _ => [25, 45],
+    };
+    matches!(error.kind(), Unsupported | InvalidInput | ReadOnlyFilesystem | PermissionDenied)
+        || error.raw_os_error().is_some_and(|code| codes.contains(&code))
 }
 
 /// The regular file that `path` names or will name, or `None` for a device or a pipe.
@@ -108,4 +128,16 @@ pub(super) fn cannot_write(path: &Path, error: &io::Error) -> Error {
         | InvalidFilename | InvalidInput => Error::input(message("; choose another place")),
         _ => Error::failure(message("")),
     }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn only_a_sync_that_may_have_lost_data_is_an_error() {
+    let device = OpenOptions::new().write(true).open("/dev/null").unwrap();
+    assert!(device.sync_all().is_err());
+    sync(&device).unwrap();
+    let harmless = |code| cannot_sync(&io::Error::from_raw_os_error(code));
+    // EINVAL, ENOTTY, EROFS, ENOSYS and ENOTSUP; then EIO, ENOSPC, ESTALE and EDQUOT.
+    assert_eq!([22, 25, 30, 38, 95].map(harmless), [true; 5]);
+    assert_eq!([5, 28, 116, 122].map(harmless), [false; 4]);
 }

@@ -8,7 +8,7 @@ use num_complex::Complex64;
 use tempfile::NamedTempFile;
 
 use super::Array;
-use super::atomic::{cannot_write, folder_of, temporary_in};
+use super::atomic::{cannot_write, folder_of, sync, temporary_in};
 use super::element::{Part, encode};
 use super::npy::{self, Header};
 use crate::{Error, Result};
@@ -95,7 +95,7 @@ impl RowWriter {
     pub(crate) fn finish(self) -> Result<PathBuf> {
         let commit = || {
             let file = self.file.into_inner()?;
-            file.as_file().sync_all()?;
+            sync(file.as_file())?;
             file.persist(&self.path)?;
             Ok(())
         };
