@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use half::{bf16, f16};
 use num_complex::Complex;
 
+use super::long_double::{extended, quadruple, recognise};
 use super::memory::check_array_room;
 use super::{Array, Values};
 use crate::{Error, Result};
@@ -51,11 +52,15 @@ pub(super) enum Element {
     Bf16,
     F32,
     F64,
-    /// NumPy's `longdouble` from x86-64: an 80-bit float padded to 16 bytes.
+    /// The 80-bit float of x86, padded to 16 bytes.
     F80,
+    /// IEEE quadruple precision.
+    F128,
+    /// NumPy's `longdouble`, whose format is that of the machine that wrote it.
+    Long,
     C32,
     C64,
-    C80,
+    ComplexLong,
 }
 
 impl Element {
@@ -66,8 +71,8 @@ impl Element {
             'b' => &[Bool],
             'i' => &[I8, I16, I32, I64],
             'u' => &[U8, U16, U32, U64],
-            'f' => &[F16, F32, F64, F80],
-            'c' => &[C32, C64, C80],
+            'f' => &[F16, F32, F64, Long],
+            'c' => &[C32, C64, ComplexLong],
             _ => &[],
         };
         family.iter().copied().find(|element| element.size() == size)
@@ -81,8 +86,8 @@ impl Element {
             I16 | U16 | F16 | Bf16 => 2,
             I32 | U32 | F32 => 4,
             I64 | U64 | F64 | C32 => 8,
-            F80 | C64 => 16,
-            C80 => 32,
+            F80 | F128 | Long | C64 => 16,
+            ComplexLong => 32,
         }
     }
 
@@ -91,7 +96,7 @@ impl Element {
         match self {
             Self::Bool => 1,
             Self::F16 | Self::Bf16 | Self::F32 => 4,
-            Self::C64 | Self::C80 => 16,
+            Self::C64 | Self::ComplexLong => 16,
             _ => 8,
         }
     }
@@ -107,8 +112,8 @@ impl Element {
             Bf16 => "bfloat16".to_owned(),
             I8 | I16 | I32 | I64 => format!("int{bits}"),
             U8 | U16 | U32 | U64 => format!("uint{bits}"),
-            F16 | F32 | F64 | F80 => format!("float{bits}"),
-            C32 | C64 | C80 => format!("complex{bits}"),
+            F16 | F32 | F64 | F80 | F128 | Long => format!("float{bits}"),
+            C32 | C64 | ComplexLong => format!("complex{bits}"),
         }
     }
 
@@ -116,7 +121,7 @@ impl Element {
     pub(super) fn decode(self, source: &mut dyn Read, count: usize, big_endian: bool) -> Result<Values> {
         check_array_room(count, self.loaded_size())?;
         let swap = big_endian.then_some(match self {
-            Self::C32 | Self::C64 | Self::C80 => self.size() / 2,
+            Self::C32 | Self::C64 | Self::ComplexLong => self.size() / 2,
             _ => self.size(),
         });
         let run = Run { source, count, swap };
@@ -134,10 +139,12 @@ impl Element {
             Self::Bf16 => run.map(|b| bf16::from_le_bytes(b).to_f32()),
             Self::F32 => run.map(f32::from_le_bytes),
             Self::F64 => run.map(f64::from_le_bytes),
-            Self::F80 => run.map(extended),
+            Self::F80 => run.map(|b| extended(u128::from_le_bytes(b))),
+            Self::F128 => run.map(|b| quadruple(u128::from_le_bytes(b))),
+            Self::Long => run.long_doubles(false),
             Self::C32 => run.map(|b: [u8; 8]| pair(&b, f32::from_le_bytes)),
             Self::C64 => run.map(|b: [u8; 16]| pair(&b, f64::from_le_bytes)),
-            Self::C80 => run.map(|b: [u8; 32]| pair(&b, extended)),
+            Self::ComplexLong => run.long_doubles(true),
         }
     }
 }
@@ -150,11 +157,27 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    /// Converts block by block, so that the raw bytes are never all in memory.
     fn map<T, const SIZE: usize>(self, convert: impl Fn([u8; SIZE]) -> T) -> Result<Values>
     where
         Values: From<Vec<T>>,
     {
+        self.collect(convert).map(Values::from)
+    }
+
+    fn long_doubles(self, complex: bool) -> Result<Values> {
+        let count = self.count * (1 + usize::from(complex));
+        check_array_room(count, size_of::<u128>())?;
+        let all = Self { count, ..self }.collect(u128::from_le_bytes)?;
+        let convert = recognise(&all)?;
+        let pairs = all.as_chunks().0.iter().map(|&[re, im]| Complex::new(convert(re), convert(im)));
+        Ok(match complex {
+            true => Values::C64(pairs.collect()),
+            false => Values::F64(all.iter().map(|&bits| convert(bits)).collect()),
+        })
+    }
+
+    /// Converts block by block, so that the raw bytes are never all in memory.
+    fn collect<T, const SIZE: usize>(self, convert: impl Fn([u8; SIZE]) -> T) -> Result<Vec<T>> {
         const BLOCK: usize = 8192;
         let mut values = Vec::with_capacity(self.count);
         let mut buffer = vec![0; SIZE * self.count.min(BLOCK)];
@@ -166,26 +189,13 @@ impl Run<'_> {
             }
             values.extend(block.as_chunks::<SIZE>().0.iter().map(|&bytes| convert(bytes)));
         }
-        Ok(values.into())
+        Ok(values)
     }
 }
 
 fn pair<T, const SIZE: usize>(bytes: &[u8], part: impl Fn([u8; SIZE]) -> T) -> Complex<T> {
     let parts = bytes.as_chunks::<SIZE>().0;
     Complex::new(part(parts[0]), part(parts[1]))
-}
-
-/// The nearest double to an x87 extended float. NaN marks what x87 itself would reject.
-fn extended(bytes: [u8; 16]) -> f64 {
-    let bits = u128::from_le_bytes(bytes);
-    let (significand, exponent) = (bits as u64, (bits >> 64) as i32 & 0x7fff);
-    let magnitude = match exponent {
-        0 if significand == 0 => 0.0,
-        0x7fff if significand == 1 << 63 => f64::INFINITY,
-        _ if exponent == 0x7fff || significand >> 63 == 0 => f64::NAN,
-        _ => significand as f64 / 2f64.powi(63) * 2f64.powi(exponent - 16383),
-    };
-    if bits >> 79 & 1 == 1 { -magnitude } else { magnitude }
 }
 
 /// Joins real and optional imaginary parts of equal length into values of the type `class`.

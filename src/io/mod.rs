@@ -12,6 +12,7 @@ mod file;
 mod guard;
 mod hdf5;
 mod layout;
+mod long_double;
 mod mat;
 mod memory;
 mod npy;

@@ -20,7 +20,7 @@ const MAX_HEADER_BYTES: u64 = 10_000;
 pub(super) struct Header {
     /// The `descr` string, or `None` for a structured type.
     descr: Option<String>,
-    pub fortran_order: bool,
+    fortran_order: bool,
     pub shape: Vec<usize>,
 }
 
@@ -91,6 +91,11 @@ impl Header {
             ('M' | 'm', _) => Err(("datetime", "it holds times, not numbers")),
             _ => Err(("unknown", "convert it with `.astype(float)` or `.astype(complex)`")),
         }
+    }
+
+    /// Whether each row can be read on its own. It takes all long doubles to tell their format.
+    pub(super) fn has_separate_rows(&self) -> bool {
+        !self.fortran_order && !matches!(self.element(), Ok((Element::Long | Element::ComplexLong, _)))
     }
 
     /// Reads the numbers that follow the header.

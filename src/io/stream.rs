@@ -37,7 +37,7 @@ impl RowReader {
         let mut file = BufReader::new(File::open(path).ok()?);
         let mut header = Header::read(&mut file, length).ok()?;
         let shape = header.shape.clone();
-        header.shape = shape.get(1..).filter(|_| !header.fortran_order)?.to_vec();
+        header.shape = shape.get(1..).filter(|_| header.has_separate_rows())?.to_vec();
         Some(Self { shape, done: 0, source: Source::Disk(path.to_owned(), header, file) })
     }
 
