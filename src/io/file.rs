@@ -95,6 +95,20 @@ pub(super) fn printable(text: &str) -> String {
     text[..text.floor_char_boundary(MAX_NAME_BYTES)].replace(char::is_control, "?")
 }
 
+/// What a file holds.
+pub(super) struct Contents {
+    pub format: &'static str,
+    pub items: Vec<Item>,
+    /// Other names for some items, which can be read but are not listed.
+    pub aliases: Vec<Item>,
+}
+
+impl Contents {
+    pub(super) fn new(format: &'static str, items: Vec<Item>) -> Self {
+        Self { format, items, aliases: Vec::new() }
+    }
+}
+
 /// An open array file of any supported format.
 pub(crate) struct ArrayFile {
     path: PathBuf,
@@ -111,8 +125,9 @@ impl ArrayFile {
 
     /// Opens a file's content; `path` serves for names, messages and as a hint of the format.
     pub(crate) fn from_bytes(path: &Path, mut bytes: Vec<u8>) -> Result<Self> {
-        let (format, items) = list(path, &mut bytes).map_err(|e| e.in_file(path))?;
+        let Contents { format, items, aliases } = list(path, &mut bytes).map_err(|e| e.in_file(path))?;
         let entries = items.iter().map(|item| item.entry.clone()).collect();
+        let items = aliases.into_iter().chain(items).collect();
         Ok(Self { path: path.to_owned(), format, bytes, entries, items })
     }
 
@@ -146,10 +161,10 @@ impl fmt::Debug for ArrayFile {
 }
 
 /// Tells the format by content and, failing that, by extension. May take the bytes.
-fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
+fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<Contents> {
     ensure!(!bytes.is_empty(), "the file is empty; copy or save it again");
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-    Ok(if bytes.starts_with(npy::MAGIC) {
+    let (format, items) = if bytes.starts_with(npy::MAGIC) {
         ("npy", npy::list(bytes, &stem)?)
     } else if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"PK\x05\x06") {
         ("npz", npz::list(bytes)?)
@@ -158,7 +173,7 @@ fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
     } else if safetensors::matches(bytes) {
         ("safetensors", safetensors::list(bytes)?)
     } else if hdf5::matches(bytes) {
-        hdf5::list(std::mem::take(bytes))?
+        return hdf5::list(std::mem::take(bytes));
     } else if mat::v4::matches(bytes) {
         ("MAT v4", mat::v4::list(bytes)?)
     } else {
@@ -178,7 +193,8 @@ fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
             }
             items => ("CSV", items?),
         }
-    })
+    };
+    Ok(Contents::new(format, items))
 }
 
 /// Refuses a file that lists more entries than any real one does.

@@ -7,7 +7,7 @@ use super::*;
 use crate::io::{Container, read_array, split_spec};
 
 /// Checks every entry against the fixtures' pattern and returns the names.
-fn check_pattern(name: &str, format: &str) -> Vec<String> {
+pub(super) fn check_pattern(name: &str, format: &str) -> Vec<String> {
     let file = ArrayFile::open(&fixture(name)).unwrap();
     assert_eq!(file.format(), format);
     for entry in file.entries() {

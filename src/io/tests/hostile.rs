@@ -10,7 +10,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::io::{Container, mat, npy, npz};
 
-const FIXTURES: [&str; 12] = [
+const FIXTURES: [&str; 14] = [
     "cube.npy",
     "types.npz",
     "types.safetensors",
@@ -21,6 +21,8 @@ const FIXTURES: [&str; 12] = [
     "octave.mat",
     "octave.h5",
     "h5py.h5",
+    "links.h5",
+    "latest.h5",
     "proxfold_v1.cube.csv",
     "proxfold_v1.model",
 ];

@@ -3,6 +3,7 @@
 mod csv;
 mod dataset;
 mod formats;
+mod hdf5;
 mod hostile;
 mod writing;
 
