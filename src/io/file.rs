@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use super::csv::{Doubt, Evidence, Form, Remarks};
 use super::element::damaged;
 use super::memory::check_room;
 use super::{Array, csv, hdf5, mat, npy, npz, safetensors, text};
@@ -116,6 +117,7 @@ pub(crate) struct ArrayFile {
     bytes: Vec<u8>,
     entries: Vec<Entry>,
     items: Vec<Item>,
+    remarks: Remarks,
 }
 
 impl ArrayFile {
@@ -123,12 +125,46 @@ impl ArrayFile {
         Self::from_bytes(path, read_bytes(path).map_err(|e| e.in_file(path))?)
     }
 
+    /// Opens the `FILE` of `FILE:NAME`. For a table, a name such as `heading=yes` says how to read
+    /// it, and is taken out of `name`.
+    pub(crate) fn open_named(path: &Path, name: &mut Option<String>) -> Result<Self> {
+        Self::open_as(path, name.as_deref().and_then(Form::parse).unwrap_or_default(), name)?.settled()
+    }
+
+    /// Opens a table in this form, even if [`doubts`](Self::doubts) remain.
+    pub(super) fn open_as(path: &Path, form: Form, name: &mut Option<String>) -> Result<Self> {
+        let file = Self::new(path, read_bytes(path).map_err(|e| e.in_file(path))?, form)?;
+        name.take_if(|name| file.format == "CSV" && Form::parse(name).is_some());
+        Ok(file)
+    }
+
     /// Opens a file's content; `path` serves for names, messages and as a hint of the format.
-    pub(crate) fn from_bytes(path: &Path, mut bytes: Vec<u8>) -> Result<Self> {
-        let Contents { format, items, aliases } = list(path, &mut bytes).map_err(|e| e.in_file(path))?;
+    pub(crate) fn from_bytes(path: &Path, bytes: Vec<u8>) -> Result<Self> {
+        Self::new(path, bytes, Form::default())?.settled()
+    }
+
+    fn new(path: &Path, mut bytes: Vec<u8>, form: Form) -> Result<Self> {
+        let mut remarks = Remarks::new(path, form);
+        let Contents { format, items, aliases } =
+            list(path, &mut bytes, &mut remarks).map_err(|e| e.in_file(path))?;
         let entries = items.iter().map(|item| item.entry.clone()).collect();
         let items = aliases.into_iter().chain(items).collect();
-        Ok(Self { path: path.to_owned(), format, bytes, entries, items })
+        Ok(Self { path: path.to_owned(), format, bytes, entries, items, remarks })
+    }
+
+    /// Refuses a table that can be read in more than one way.
+    fn settled(self) -> Result<Self> {
+        let open = self.doubts().iter().find(|doubt| doubt.evidence == Evidence::Open).map(Doubt::refusal);
+        open.map_or(Ok(self), Err)
+    }
+
+    pub(super) fn doubts(&self) -> &[Doubt] {
+        &self.remarks.doubts
+    }
+
+    /// One sentence, starting with the file's name, for each row or column that was passed over.
+    pub(crate) fn notes(&self) -> &[String] {
+        &self.remarks.notes
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -161,7 +197,7 @@ impl fmt::Debug for ArrayFile {
 }
 
 /// Tells the format by content and, failing that, by extension. May take the bytes.
-fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<Contents> {
+fn list(path: &Path, bytes: &mut Vec<u8>, remarks: &mut Remarks) -> Result<Contents> {
     ensure!(!bytes.is_empty(), "the file is empty; copy or save it again");
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     let (format, items) = if bytes.starts_with(npy::MAGIC) {
@@ -187,7 +223,7 @@ fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<Contents> {
             _ => Error::input("this is not an npy, npz, MAT, HDF5, safetensors or CSV file"),
         });
         // MATLAB's `save -ascii` writes text even to a file called .mat.
-        match table.and_then(|text| csv::list(path, &text)) {
+        match table.and_then(|text| csv::list(path, &text, remarks)) {
             Err(_) if binary => {
                 return Err(damaged(format!("it does not start as a .{extension} file does")));
             }

@@ -21,8 +21,8 @@ pub(crate) fn split_spec(spec: &str) -> (PathBuf, Option<String>) {
 
 /// Reads `FILE:NAME`, or from `FILE` the array with a usual name, or its only numeric array.
 pub(crate) fn read_array(spec: &str, usual_names: &[&str]) -> Result<Array> {
-    let (path, name) = split_spec(spec);
-    let file = ArrayFile::open(&path)?;
+    let (path, mut name) = split_spec(spec);
+    let file = ArrayFile::open_named(&path, &mut name)?;
     file.read(&file.choose(name.as_deref(), usual_names, "")?)
 }
 

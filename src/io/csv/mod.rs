@@ -3,7 +3,9 @@
 //! One file holds one array. A `# shape:` comment gives it more than two axes, and an index file
 //! ties several arrays together.
 
+mod form;
 mod frame;
+mod heading;
 mod number;
 mod rows;
 mod table;
@@ -15,16 +17,17 @@ use super::file::{Item, check_entry_count};
 use super::{Array, Values, read_text};
 use crate::error::ensure;
 use crate::{Error, Result};
+pub(super) use form::{Doubt, Evidence, Form, Question, Remarks};
 pub(super) use number::parse_list;
 
 /// The first line of an index, up to its version.
 const INDEX_MARK: &str = "# proxfold index";
 const INDEX_VERSION: &str = "1";
 
-pub(super) fn list(path: &Path, text: &str) -> Result<Vec<Item>> {
+pub(super) fn list(path: &Path, text: &str, remarks: &mut Remarks) -> Result<Vec<Item>> {
     let Some(index) = text.strip_prefix(INDEX_MARK) else {
         let name = path.file_stem().unwrap_or_default().to_string_lossy();
-        return Ok(vec![Item::loaded(&name, table::parse(text)?)]);
+        return Ok(vec![Item::loaded(&name, read_table(path, text, remarks)?)]);
     };
     let (version, rows) = index.split_once('\n').unwrap_or((index, ""));
     ensure!(
@@ -41,12 +44,24 @@ pub(super) fn list(path: &Path, text: &str) -> Result<Vec<Item>> {
             Err(_) => {
                 // Taking only the file's name keeps an index from reaching outside its folder.
                 let path = path.with_file_name(Path::new(&row[1]).file_name().unwrap_or_default());
-                table::parse(&read_text(&path)?).map_err(|e| e.in_file(&path))?
+                read_table(&path, &read_text(&path)?, remarks).map_err(|e| e.in_file(&path))?
             }
         };
         items.push(Item::loaded(&row[0], array));
     }
     Ok(items)
+}
+
+/// Reads the table in `path`, which is the file of `remarks` or one that it lists.
+fn read_table(path: &Path, text: &str, remarks: &mut Remarks) -> Result<Array> {
+    let (notes, doubts) = (remarks.notes.len(), remarks.doubts.len());
+    let array = table::parse(text, remarks)?;
+    let name_file = |text: &mut String| *text = format!("{}: {text}", path.display());
+    remarks.notes[notes..].iter_mut().for_each(name_file);
+    if path != remarks.path {
+        remarks.doubts[doubts..].iter_mut().for_each(|doubt| name_file(&mut doubt.message));
+    }
+    Ok(array)
 }
 
 /// For `out.csv`, a file `out.NAME.csv` for each array, and last the index `out.csv` itself.

@@ -77,6 +77,25 @@ pub(super) fn is_words(cell: &str) -> bool {
         && parse(cell).is_none()
 }
 
+/// Whether a cell can only name a row: words, a date or a time.
+pub(super) fn is_label(cell: &str) -> bool {
+    let is_stamp = |mark| {
+        let parts = cell.split([' ', 'T']).next().unwrap_or_default().split(mark);
+        parts.clone().count() == 3 && parts.take(2).all(|part| part.parse::<u16>().is_ok())
+    };
+    let is_month = matches!(cell.as_bytes(), [b'1' | b'2', _, _, _, b'-', b'0' | b'1', b'0'..=b'9']);
+    is_words(cell) || (is_month || ['-', '/', ':'].into_iter().any(is_stamp)) && parse(cell).is_none()
+}
+
+/// A number written with digits alone.
+pub(super) fn whole(cell: &str) -> Option<i64> {
+    cell.parse().ok()
+}
+
+pub(super) fn is_bit(cell: &str) -> bool {
+    matches!(cell, "0" | "1")
+}
+
 /// A cell short and plain enough to quote in a message.
 pub(super) fn shown(cell: &str) -> String {
     let cut = if cell.chars().nth(40).is_some() { "…" } else { "" };

@@ -2,14 +2,14 @@
 
 use ::csv::{ReaderBuilder, StringRecord};
 
-use super::number::{is_missing, is_words, parse as number, shown, trim};
+use super::number::{is_label, is_missing, parse as number, shown, trim, whole};
 use crate::error::ensure;
 use crate::{Error, Result};
 
 /// In order of preference. A space stands for any run of white space.
 const DELIMITERS: [u8; 5] = *b",;\t| ";
 /// How many rows are looked at to work out the table's form.
-pub(super) const SAMPLE_ROWS: usize = 100;
+const SAMPLE_ROWS: usize = 100;
 
 /// The text with its comments blanked, and what they declared.
 pub(super) struct Source {
@@ -45,6 +45,8 @@ pub(super) struct Row {
     record: StringRecord,
     /// The number of cells up to the last that is not empty.
     pub width: usize,
+    /// Whether the first cell is in quotes that it does not need, and the second is not.
+    pub has_quoted_name: bool,
 }
 
 impl Row {
@@ -56,26 +58,80 @@ impl Row {
         trim(self.record.get(column).unwrap_or_default())
     }
 
+    /// Whether the row reaches this column, even with an empty cell.
+    pub(super) fn has_cell(&self, column: usize) -> bool {
+        column < self.record.len()
+    }
+
     pub(super) fn filled(&self) -> impl Iterator<Item = &str> {
         self.cells().filter(|cell| !cell.is_empty())
     }
 
+    /// The empty cells before the first that is filled.
+    pub(super) fn indent(&self) -> usize {
+        self.cells().take_while(|cell| cell.is_empty()).count()
+    }
+
+    /// How many labels the filled cells start with.
+    pub(super) fn labels(&self) -> usize {
+        self.filled().take_while(|cell| is_label(cell)).count()
+    }
+
+    /// The start of the row, to quote in a message.
+    pub(super) fn shown(&self) -> String {
+        shown(&self.cells().take(41).collect::<Vec<_>>().join(","))
+    }
+
     /// Whether all cells are numbers, but for at most one label before them.
-    pub(super) fn is_numeric(&self) -> bool {
-        let label = usize::from(self.is_labelled());
+    fn is_numeric(&self) -> bool {
+        // Split at its decimal comma, `first;0,5` only seems to have a label.
+        let label = usize::from(self.is_labelled() && !self.cell(self.indent()).contains([';', '\t']));
         self.filled().skip(label).all(|cell| number(cell).is_some())
     }
 
+    /// Whether it starts with labels and goes on with a number.
     pub(super) fn is_labelled(&self) -> bool {
-        self.filled().next().is_some_and(is_words)
-            && self.filled().nth(1).is_some_and(|cell| number(cell).is_some())
+        let labels = self.labels();
+        labels > 0 && self.filled().nth(labels).is_some_and(|cell| number(cell).is_some())
+    }
+}
+
+/// The first rows of a table. Splitting them anew for each question is cheap, and keeping wide rows
+/// is not.
+#[derive(Clone, Copy)]
+pub(super) struct Sample<'a> {
+    pub text: &'a str,
+    pub delimiter: u8,
+    skipped: usize,
+}
+
+impl<'a> Sample<'a> {
+    pub(super) fn new(text: &'a str, delimiter: u8) -> Self {
+        Self { text, delimiter, skipped: 0 }
+    }
+
+    pub(super) fn rows(self) -> impl Iterator<Item = Row> {
+        rows(self.text, self.delimiter).take(SAMPLE_ROWS).skip(self.skipped)
+    }
+
+    pub(super) fn skip(self, rows: usize) -> Self {
+        Self { skipped: self.skipped + rows, ..self }
+    }
+
+    /// The number of rows, if this column goes up by one from each to the next.
+    pub(super) fn counts(self, column: usize) -> Option<usize> {
+        let first = whole(self.rows().next()?.cell(column))?;
+        let step = |rows: usize, row: Row| {
+            (whole(row.cell(column))? == first.checked_add(rows as i64)?).then_some(rows + 1)
+        };
+        self.rows().try_fold(0, step)
     }
 }
 
 /// The rows that are not blank. `body` ends in a line break.
 pub(super) fn rows(body: &str, delimiter: u8) -> impl Iterator<Item = Row> {
-    let records: Box<dyn Iterator<Item = (u64, StringRecord)>> = if delimiter == b' ' {
-        Box::new((1..).zip(body.lines().map(|line| line.split_whitespace().collect())))
+    let records: Box<dyn Iterator<Item = (u64, &str, StringRecord)>> = if delimiter == b' ' {
+        Box::new((1..).zip(body.lines()).map(|(line, text)| (line, text, text.split_whitespace().collect())))
     } else {
         let mut reader = ReaderBuilder::new()
             .has_headers(false)
@@ -84,13 +140,20 @@ pub(super) fn rows(body: &str, delimiter: u8) -> impl Iterator<Item = Row> {
             .from_reader(body.as_bytes());
         Box::new(std::iter::from_fn(move || {
             let mut record = StringRecord::new();
+            let text = body.get(reader.position().byte() as usize..).unwrap_or_default();
             // Valid UTF-8 in memory, read with any number of cells to a row, cannot fail.
-            reader.read_record(&mut record).ok()?.then(|| (reader.position().line() - 1, record))
+            reader.read_record(&mut record).ok()?.then(|| (reader.position().line() - 1, text, record))
         }))
     };
-    records.filter_map(|(line, record)| {
+    records.filter_map(|(line, text, record)| {
         let width = (0..record.len()).rfind(|&i| !trim(&record[i]).is_empty())? + 1;
-        Some(Row { line, record, width })
+        let quoted =
+            text.trim_start_matches([' ', '\n']).strip_prefix('"').and_then(|rest| rest.split_once('"'));
+        let has_quoted_name = quoted.is_some_and(|(name, rest)| {
+            let next = rest.trim_start_matches([' ', ',', ';', '\t', '|']);
+            !name.contains(['.', ',', ' ']) && !next.starts_with('"')
+        });
+        Some(Row { line, record, width, has_quoted_name })
     })
 }
 
@@ -99,8 +162,8 @@ pub(super) fn find_delimiter(body: &str) -> Result<u8> {
     let present = || DELIMITERS.into_iter().filter(|&d| body.as_bytes().contains(&d));
     let score = |delimiter: u8| {
         let sample = rows(body, delimiter).take(SAMPLE_ROWS);
-        sample.fold((0, 0), |(whole, cells), row| {
-            (whole + usize::from(row.is_numeric()), cells + row.cells().filter_map(number).count())
+        sample.fold((0, 0), |(numeric, cells), row| {
+            (numeric + usize::from(row.is_numeric()), cells + row.cells().filter_map(number).count())
         })
     };
     // Without its delimiter a table is one column, which must be able to win as well.
@@ -110,26 +173,32 @@ pub(super) fn find_delimiter(body: &str) -> Result<u8> {
     if best == b',' && body.contains(',') && !body.contains(['.', ';']) {
         return commas_or_decimals(body);
     }
-    Ok(best)
+    // Between tabs, a heading such as `Unnamed: 0` is one cell.
+    let by_tabs = best == b' ' && body.contains('\t') && score(b'\t').0 >= score(b' ').0.max(1);
+    Ok(if by_tabs { b'\t' } else { best })
 }
 
 /// `1,25` on every line is either two columns of integers or one column with decimal commas.
 fn commas_or_decimals(body: &str) -> Result<u8> {
     let (mut decimal, mut doubtful) = (false, None);
     for row in rows(body, b',').take(SAMPLE_ROWS) {
-        let (whole, fraction) = (row.cell(0), row.cell(1));
+        let (units, fraction) = (row.cell(0), row.cell(1));
         if row.width > 2 || row.width == 2 && !fraction.starts_with(|c: char| c.is_ascii_digit()) {
             return Ok(b',');
         }
-        if number(whole).is_none() {
+        if number(units).is_none() {
+            // This is pandas' heading of an index and one column.
+            if fraction == "0" {
+                return Ok(b',');
+            }
             continue;
         }
         if row.width == 2 {
             let long = fraction.len() > 1;
             decimal |=
-                whole == "-0" || long && fraction.starts_with('0') && fraction.as_bytes()[1].is_ascii_digit();
+                units == "-0" || long && fraction.starts_with('0') && fraction.as_bytes()[1].is_ascii_digit();
             if long && !fraction.ends_with('0') {
-                doubtful.get_or_insert((row.line, format!("{whole},{fraction}")));
+                doubtful.get_or_insert((row.line, format!("{units},{fraction}")));
             }
         }
     }

@@ -2,24 +2,36 @@
 
 use num_complex::Complex64;
 
+use super::form::{Question, Remarks};
 use super::frame::Frame;
 use super::number::{is_missing, parse as number, shown};
-use super::rows::{Row, Source, find_delimiter, rows};
+use super::rows::{Row, Sample, Source, find_delimiter, rows};
 use crate::error::ensure;
 use crate::io::Array;
 use crate::io::memory::{check_array_room, check_room};
 use crate::{Error, Result};
 
-pub(super) fn parse(text: &str) -> Result<Array> {
+const FILL_IN: &str = "fill in the missing value or remove the row";
+
+pub(super) fn parse(text: &str, remarks: &mut Remarks) -> Result<Array> {
     check_room(2.0 * text.len() as f64, "reading the table")?;
     let Source { body, delimiter, shape } = Source::new(text)?;
     // Splitting a row takes up to a word for each of its bytes, and the buffers grow by doubling.
     check_array_room(body.lines().map(str::len).max().unwrap_or(0), 16)?;
     let delimiter = delimiter.map_or_else(|| find_delimiter(&body), Ok)?;
-    let mut table = Table::new(&body, delimiter);
+    let frame = Frame::find(Sample::new(&body, delimiter), shape.is_some(), remarks);
+    let mut table = Table::new(frame, delimiter);
     for row in rows(&body, delimiter).skip(table.frame.heading_rows) {
-        table.add(&row)?;
+        let has_corner = table.first_row.is_none() && row.indent() > table.frame.first_column;
+        table.add(&row).map_err(|error| match has_corner {
+            true => Error::input(format!(
+                "{error}. If this row is a heading, name the file as {}",
+                remarks.spec(Question::Heading, true)
+            )),
+            false => error,
+        })?;
     }
+    table.check_blanks(text, remarks)?;
     table.finish(shape)
 }
 
@@ -28,6 +40,9 @@ struct Table {
     frame: Frame,
     /// The first row's line and width, which the others must match.
     first_row: Option<(u64, usize)>,
+    last_line: u64,
+    /// The least and the most lines from one row to the next.
+    spacing: (u64, u64),
     re: Vec<f64>,
     /// Empty until the first complex cell.
     im: Vec<f64>,
@@ -38,11 +53,13 @@ struct Table {
 }
 
 impl Table {
-    fn new(body: &str, delimiter: u8) -> Self {
+    fn new(frame: Frame, delimiter: u8) -> Self {
         Self {
             delimiter,
-            frame: Frame::find(body, delimiter),
+            frame,
             first_row: None,
+            last_line: 0,
+            spacing: (u64::MAX, 0),
             re: Vec::new(),
             im: Vec::new(),
             marks: [None; 2],
@@ -60,9 +77,8 @@ impl Table {
                 self.add_cell(line, cell)
                     .map_err(|e| e.context(format!("line {line}, column {}", column + 1)))?;
             } else {
-                let label = self.frame.labelled && column + 1 == self.frame.first_column;
                 ensure!(
-                    label || cell.is_empty(),
+                    column >= self.frame.margin || cell.is_empty(),
                     "line {line}: column {} is filled here and empty in the rows above; \
                      make the rows alike",
                     column + 1
@@ -70,6 +86,12 @@ impl Table {
             }
         }
         let width = row.width.saturating_sub(self.frame.first_column);
+        ensure!(width > 0, "line {line}: the value is missing; {FILL_IN}");
+        if self.first_row.is_some() {
+            let step = line.saturating_sub(self.last_line);
+            self.spacing = (self.spacing.0.min(step), self.spacing.1.max(step));
+        }
+        self.last_line = line;
         let (first_line, first_width) = *self.first_row.get_or_insert((line, width));
         let hint = match self.delimiter {
             b',' => " (if the commas are decimal commas, separate the columns with semicolons)",
@@ -83,13 +105,46 @@ impl Table {
         Ok(())
     }
 
+    /// Blank rows are passed over, except in a single column, where that is how a missing value looks.
+    fn check_blanks(&self, text: &str, remarks: &mut Remarks) -> Result<()> {
+        let Some((first_line, width)) = self.first_row else { return Ok(()) };
+        let is_single = width == 1 && self.frame.first_column == self.frame.margin;
+        let evenly_spaced = self.spacing.0 >= self.spacing.1;
+        let is_filler = |c: char| c.is_whitespace() || ",;\"'".contains(c) || c == char::from(self.delimiter);
+        let (mut lines, mut count) = (Vec::new(), 0);
+        for (line, row) in (1..).zip(text.lines()).filter(|(_, row)| row.chars().all(is_filler)) {
+            let inside = (first_line..self.last_line).contains(&line);
+            // pandas writes an empty pair of quotes, and spreadsheets write nothing.
+            let quoted = row.trim() == "\"\"" && line > self.frame.heading_end;
+            ensure!(
+                !(is_single && (quoted || inside && !evenly_spaced)),
+                "line {line} is empty, which in a single column is a missing value; {FILL_IN}"
+            );
+            count += usize::from(inside);
+            if inside && count <= 10 {
+                lines.push(line.to_string());
+            }
+        }
+        match (count, lines.join(", ")) {
+            (0, _) => {}
+            (1, line) => remarks.notes.push(format!("line {line} is blank and was passed over")),
+            (..=10, lines) => remarks.notes.push(format!("lines {lines} are blank and were passed over")),
+            (_, lines) => {
+                remarks
+                    .notes
+                    .push(format!("lines {lines} and {} more are blank and were passed over", count - 10));
+            }
+        }
+        Ok(())
+    }
+
     fn add_cell(&mut self, line: u64, cell: &str) -> Result<()> {
         ensure!(!cell.is_empty(), "the cell is empty; fill it in, with 0 if that is its value");
         let Some(found) = number(cell) else {
             let digits_and_marks =
                 |c: char| c.is_ascii_digit() || c.is_whitespace() || "+-.,'\u{2019}".contains(c);
             let fix = match cell {
-                _ if is_missing(cell) => "fill in the missing value or remove the row",
+                _ if is_missing(cell) => FILL_IN,
                 _ if cell.chars().all(digits_and_marks) && cell.ends_with(char::is_numeric) => {
                     "write it without thousands separators, and use one delimiter throughout"
                 }

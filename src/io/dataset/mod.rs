@@ -3,6 +3,7 @@
 mod infer;
 mod side;
 mod sources;
+mod tables;
 
 use std::path::PathBuf;
 
@@ -14,6 +15,7 @@ use super::memory::check_room;
 use crate::Result;
 use infer::Shapes;
 use sources::Sources;
+use tables::Opener;
 
 /// Where the arrays of a recovery problem are.
 ///
@@ -103,14 +105,20 @@ pub(crate) struct Dataset {
     pub probabilities: Option<Vec<f64>>,
     /// The file of the measurements, for messages.
     pub name: String,
+    /// What was passed over in the files, to be shown to the user.
+    pub notes: Vec<String>,
     layout: Layout,
 }
 
 impl Dataset {
     /// Reads and checks the arrays. `known` settles layouts and stands in for an absent matrix.
     pub(crate) fn load(files: &DataFiles, known: Option<Known>) -> Result<Self> {
+        tables::settle(&|opener| Self::load_with(files, known, opener))
+    }
+
+    fn load_with(files: &DataFiles, known: Option<Known>, opener: &Opener) -> Result<Self> {
         let layout = files.layout.as_deref().map(Layout::parse).transpose()?;
-        let sources = Sources::open(files)?;
+        let sources = Sources::open(files, opener)?;
         let measurements = sources.measurements()?;
         let matrix = sources.matrix(known.is_none())?;
         let truth = sources.truth([Some(&measurements), matrix.as_ref()])?;
@@ -139,6 +147,7 @@ impl Dataset {
             noise_var,
             alphabet,
             probabilities,
+            notes: Vec::new(),
             layout: reading.layout,
         })
     }

@@ -4,8 +4,9 @@ use std::fmt;
 use std::path::Path;
 
 use super::DataFiles;
+use super::tables::Opener;
 use crate::error::ensure;
-use crate::io::csv::parse_list;
+use crate::io::csv::{Form, parse_list};
 use crate::io::select::{is_plural, leaf};
 use crate::io::{Array, ArrayFile, Entry, FORMAT_NAME, FORMAT_VERSION, split_spec};
 use crate::{Error, Result};
@@ -93,6 +94,7 @@ fn is_nameless(file: &ArrayFile) -> bool {
 
 pub(super) struct Sources<'a> {
     files: &'a DataFiles,
+    opener: &'a Opener,
     /// Where bare and usual names are looked up: the main file, or else that of the measurements.
     main: ArrayFile,
     /// The `NAME` of a main file given as `FILE:NAME`.
@@ -100,8 +102,8 @@ pub(super) struct Sources<'a> {
 }
 
 impl<'a> Sources<'a> {
-    pub(super) fn open(files: &'a DataFiles) -> Result<Self> {
-        let (path, main_name) = match (&files.file, &files.measurements) {
+    pub(super) fn open(files: &'a DataFiles, opener: &'a Opener) -> Result<Self> {
+        let (path, mut main_name) = match (&files.file, &files.measurements) {
             (Some(path), _) => path.to_str().map_or((path.clone(), None), split_spec),
             (None, Some(spec)) => split_spec(spec),
             (None, None) => {
@@ -109,9 +111,9 @@ impl<'a> Sources<'a> {
                 return Err(Error::input(message));
             }
         };
-        let main = ArrayFile::open(&path)?;
+        let main = opener.open(&path, &mut main_name)?;
         is_marked(&main)?;
-        Ok(Self { files, main, main_name })
+        Ok(Self { files, opener, main, main_name })
     }
 
     pub(super) fn measurements(&self) -> Result<Found> {
@@ -200,17 +202,17 @@ impl<'a> Sources<'a> {
 
     /// Reads `FILE`, `FILE:NAME` or `NAME`.
     fn given(&self, spec: &str, role: &Role) -> Result<Found> {
-        let (path, name) = split_spec(spec);
+        let (path, mut name) = split_spec(spec);
         let is_name = name.is_none()
             && !Path::new(spec).is_file()
             && (!spec.contains(['.', '/', '\\']) || self.main.find(&[spec], |_| true, role.0)?.is_some());
         let other;
         let (file, name) = if is_name {
             (&self.main, Some(spec))
-        } else if path == self.main.path() {
+        } else if path == self.main.path() && name.as_deref().and_then(Form::parse).is_none() {
             (&self.main, name.as_deref())
         } else {
-            other = ArrayFile::open(&path)?;
+            other = self.opener.open(&path, &mut name)?;
             (&other, name.as_deref())
         };
         Found::read(file, &file.choose(name, role.1, role.0)?, role)

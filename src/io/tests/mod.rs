@@ -5,6 +5,7 @@ mod dataset;
 mod formats;
 mod hdf5;
 mod hostile;
+mod tables;
 mod writing;
 
 use std::fmt::Debug;

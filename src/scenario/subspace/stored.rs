@@ -18,11 +18,11 @@ pub(super) enum Stored {
 impl Stored {
     /// An npy file in C order stays on disk. Any other file is opened whole, and returned too.
     pub fn open(spec: &str, usual: &[&str], flag: &str) -> Result<(Self, Option<ArrayFile>)> {
-        let (path, name) = io::split_spec(spec);
+        let (path, mut name) = io::split_spec(spec);
         if let Some(reader) = RowReader::streaming(&path) {
             return Ok((Self::Disk(path, reader.shape().to_vec()), None));
         }
-        let file = ArrayFile::open(&path)?;
+        let file = ArrayFile::open_named(&path, &mut name)?;
         let array = file.read(&file.choose(name.as_deref(), usual, flag)?)?;
         Ok((Self::Memory(array.into()), Some(file)))
     }
