@@ -162,6 +162,14 @@ impl ArrayFile {
         &self.remarks.doubts
     }
 
+    /// Adds the file, and for a table the line, to the error about an entry that is not finite.
+    pub(super) fn place_not_finite(&self, mut error: Error) -> Error {
+        if let Some(line) = self.remarks.not_finite {
+            error = error.context(format!("line {line}"));
+        }
+        error.in_file(&self.path)
+    }
+
     /// One sentence, starting with the file's name, for each row or column that was passed over.
     pub(crate) fn notes(&self) -> &[String] {
         &self.remarks.notes

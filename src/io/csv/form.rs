@@ -98,6 +98,8 @@ pub(in crate::io) struct Remarks {
     pub form: Form,
     pub notes: Vec<String>,
     pub doubts: Vec<Doubt>,
+    /// The first line with NaN or infinity, which is how NumPy and MATLAB write a missing value.
+    pub not_finite: Option<u64>,
 }
 
 impl Remarks {

@@ -59,6 +59,7 @@ fn read_table(path: &Path, text: &str, remarks: &mut Remarks) -> Result<Array> {
     let name_file = |text: &mut String| *text = format!("{}: {text}", path.display());
     remarks.notes[notes..].iter_mut().for_each(name_file);
     if path != remarks.path {
+        remarks.not_finite = None;
         remarks.doubts[doubts..].iter_mut().for_each(|doubt| name_file(&mut doubt.message));
     }
     Ok(array)

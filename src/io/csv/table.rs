@@ -32,6 +32,7 @@ pub(super) fn parse(text: &str, remarks: &mut Remarks) -> Result<Array> {
         })?;
     }
     table.check_blanks(text, remarks)?;
+    remarks.not_finite = table.not_finite;
     table.finish(shape)
 }
 
@@ -50,6 +51,7 @@ struct Table {
     marks: [Option<u64>; 2],
     /// The first number like `1,234`, as long as no other comma has proved to be decimal.
     grouped: Option<(u64, String)>,
+    not_finite: Option<u64>,
 }
 
 impl Table {
@@ -64,6 +66,7 @@ impl Table {
             im: Vec::new(),
             marks: [None; 2],
             grouped: None,
+            not_finite: None,
         }
     }
 
@@ -152,6 +155,9 @@ impl Table {
             };
             return Err(Error::input(format!("`{}` is not a number; {fix}", shown(cell))));
         };
+        if !found.value.is_finite() {
+            self.not_finite.get_or_insert(line);
+        }
         if cell.contains('.') {
             self.marks[0].get_or_insert(line);
         }

@@ -46,7 +46,7 @@ impl Found {
             from_matlab: file.format().starts_with("MAT"),
         };
         ensure!(!found.array.is_empty(), "{found} is empty; fill it or name another array with `{}`", role.0);
-        found.array.check_finite(name).map_err(|e| e.in_file(file.path()))?;
+        found.array.check_finite(name).map_err(|e| file.place_not_finite(e))?;
         Ok(found)
     }
 

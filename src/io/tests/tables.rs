@@ -157,6 +157,7 @@ fn a_missing_value_in_one_column_is_refused_with_its_line() {
     ] {
         assert_refused(table(text, ""), &[line, "missing value"]);
     }
+    assert_refused(problem("1,2\n3,4\n", "y\n0.5\nnan\n", ""), &["y.csv: line 3", "NaN"]);
     for text in ["y\n\n0.5\n# note\n1\n2\n\n\n", "0.5\r\r\n1\r\r\n2\r\r\n"] {
         assert_eq!(table(text, ""), Ok(array(&[[0.5], [1.0], [2.0]])), "{text:?}");
     }
