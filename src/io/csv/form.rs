@@ -119,7 +119,8 @@ impl Remarks {
             true => format!("{place} was passed over as {what}; if it is data, name the file as {no}"),
             false => {
                 format!(
-                    "{place} may be {what} or data; name the file as {yes} to pass it over, or {no} to keep it"
+                    "{place} may be {what} or data; name the file as {yes} to pass it over, \
+                     or {no} to keep it"
                 )
             }
         };
