@@ -1,7 +1,7 @@
 //! Writing files so that a failure leaves the old ones whole.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -41,13 +41,8 @@ impl<'a> Staged<'a> {
                 OpenOptions::new().write(true).open(path)?.write_all(bytes)?;
                 return Ok(None);
             };
-            fs::create_dir_all(folder_of(&target))?;
-            let temporary = temporary_in(folder_of(&target))?;
+            let temporary = temporary_for(&target)?;
             let mut file = temporary.as_file();
-            if let Ok(old) = fs::metadata(&target) {
-                // Some network and FAT file systems have no permissions to set.
-                let _ = file.set_permissions(old.permissions());
-            }
             file.write_all(bytes)?;
             sync(file)?;
             Ok(Some((temporary, target)))
@@ -64,6 +59,51 @@ impl<'a> Staged<'a> {
         }
         Ok(())
     }
+}
+
+/// A file that is written piece by piece, in any order, before it replaces `path` as in [`write_atomic`].
+pub(super) struct Draft {
+    path: PathBuf,
+    temporary: NamedTempFile,
+    /// `None` for a device or a pipe, which gets a copy at the end.
+    target: Option<PathBuf>,
+}
+
+impl Draft {
+    pub(super) fn new(path: &Path) -> Result<Self> {
+        let start = || {
+            let target = regular_target(path)?;
+            let temporary = target.as_deref().map_or_else(NamedTempFile::new, temporary_for)?;
+            Ok(Self { path: path.to_owned(), temporary, target })
+        };
+        start().map_err(|error| cannot_write(path, &error))
+    }
+
+    pub(super) fn file(&self) -> &File {
+        self.temporary.as_file()
+    }
+
+    pub(super) fn commit(self) -> Result<()> {
+        let mut file = self.file();
+        let flushed = match self.target {
+            Some(_) => sync(file),
+            None => (file.rewind().and_then(|()| OpenOptions::new().write(true).open(&self.path)))
+                .and_then(|mut device| io::copy(&mut file, &mut device).map(drop)),
+        };
+        flushed.map_err(|error| cannot_write(&self.path, &error))?;
+        Staged { path: &self.path, pending: self.target.map(|target| (self.temporary, target)) }.commit()
+    }
+}
+
+/// An empty file beside `target`, with the permissions of the file that it will replace.
+fn temporary_for(target: &Path) -> io::Result<NamedTempFile> {
+    fs::create_dir_all(folder_of(target))?;
+    let temporary = temporary_in(folder_of(target))?;
+    if let Ok(old) = fs::metadata(target) {
+        // Some network and FAT file systems have no permissions to set.
+        let _ = temporary.as_file().set_permissions(old.permissions());
+    }
+    Ok(temporary)
 }
 
 /// Waits until the content is on disk, where the file system can promise that.

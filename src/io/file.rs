@@ -145,11 +145,15 @@ impl ArrayFile {
 
     fn new(path: &Path, mut bytes: Vec<u8>, form: Form) -> Result<Self> {
         let mut remarks = Remarks::new(path, form);
-        let Contents { format, items, aliases } =
-            list(path, &mut bytes, &mut remarks).map_err(|e| e.in_file(path))?;
+        let contents = list(path, &mut bytes, &mut remarks).map_err(|e| e.in_file(path))?;
+        Ok(Self { bytes, remarks, ..Self::on_disk(path, contents) })
+    }
+
+    /// A file whose items fetch their own bytes.
+    pub(super) fn on_disk(path: &Path, Contents { format, items, aliases }: Contents) -> Self {
         let entries = items.iter().map(|item| item.entry.clone()).collect();
         let items = aliases.into_iter().chain(items).collect();
-        Ok(Self { path: path.to_owned(), format, bytes, entries, items, remarks })
+        Self { path: path.to_owned(), format, bytes: Vec::new(), entries, items, remarks: Remarks::default() }
     }
 
     /// Refuses a table that can be read in more than one way.
@@ -210,7 +214,7 @@ fn list(path: &Path, bytes: &mut Vec<u8>, remarks: &mut Remarks) -> Result<Conte
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     let (format, items) = if bytes.starts_with(npy::MAGIC) {
         ("npy", npy::list(bytes, &stem)?)
-    } else if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"PK\x05\x06") {
+    } else if npz::matches(bytes) {
         ("npz", npz::list(bytes)?)
     } else if mat::v5::matches(bytes) {
         ("MAT v5-v7", mat::v5::list(bytes)?)

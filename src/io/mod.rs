@@ -18,6 +18,7 @@ mod memory;
 mod npy;
 mod npz;
 mod safetensors;
+mod samples;
 mod select;
 mod stream;
 #[cfg(test)]
@@ -32,6 +33,7 @@ pub use dataset::DataFiles;
 pub(crate) use dataset::{Dataset, Known};
 pub(crate) use file::{ArrayFile, Entry};
 pub(crate) use memory::check_memory;
+pub(crate) use samples::{DiskFile, SampleReader, SampleWriter};
 pub(crate) use select::{read_array, split_spec};
 pub(crate) use stream::{RowReader, RowWriter};
 pub(crate) use text::read_text;

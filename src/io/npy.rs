@@ -5,10 +5,10 @@
 
 use std::io::Read;
 
-use super::Array;
 use super::array::entry_count;
 use super::element::{Element, Part, check_claim, damaged, encode, part_type, unreadable};
 use super::file::Item;
+use super::{Array, Values};
 use crate::{Error, Result};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -107,6 +107,13 @@ impl Header {
         } else {
             Array::new(self.shape.clone(), values)
         }
+    }
+
+    /// Reads the entries of the next `rows` indices of the first axis, in C order.
+    pub(super) fn read_rows(&self, source: &mut dyn Read, rows: usize) -> Result<Values> {
+        let (element, big_endian) = self.element().map_err(|(_, why)| Error::input(why))?;
+        let row: usize = self.shape.iter().skip(1).product();
+        element.decode(source, rows.saturating_mul(row), big_endian)
     }
 
     /// Lists the array under `name`.

@@ -1,6 +1,6 @@
 //! NumPy's `.npz` format: a zip archive of npy files.
 
-use std::io::{Cursor, Read, Write};
+use std::io::{Cursor, Read, Seek, Write};
 
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, DateTime, ZipArchive, ZipWriter};
@@ -13,11 +13,35 @@ use super::npy::{self, Header};
 use crate::error::ensure;
 use crate::{Error, Result};
 
-type Archive<'a> = ZipArchive<Cursor<&'a [u8]>>;
+/// Where an npy file lies in its archive.
+#[derive(Clone, Copy)]
+pub(super) struct Member {
+    pub start: u64,
+    /// Its bytes in the archive, and once unpacked.
+    pub packed: u64,
+    pub size: u64,
+    pub deflated: bool,
+    pub checksum: Option<u32>,
+}
+
+pub(super) fn matches(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"PK\x05\x06")
+}
 
 pub(super) fn list(bytes: &[u8]) -> Result<Vec<Item>> {
+    list_members(Cursor::new(bytes), bytes.len() as u64, |name, header, index, _| {
+        header.item(name, move |bytes| guarded(|| load(bytes, index)))
+    })
+}
+
+/// Lists an archive of `length` bytes. `item` gets the name, header, index and place of each array.
+pub(super) fn list_members(
+    source: impl Read + Seek,
+    length: u64,
+    mut item: impl FnMut(&str, Header, usize, Member) -> Item,
+) -> Result<Vec<Item>> {
     guarded(|| {
-        let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
+        let mut archive = ZipArchive::new(source).map_err(damaged)?;
         let names: Vec<String> =
             (archive.file_names_raw()).map(|name| String::from_utf8_lossy(name).into_owned()).collect();
         let has = |ending: &str| names.iter().any(|name| name.ends_with(ending));
@@ -31,8 +55,8 @@ pub(super) fn list(bytes: &[u8]) -> Result<Vec<Item>> {
             let Some(name) = member.strip_suffix(".npy") else {
                 return Item::unsupported(member, &[], "file", "it is not an npy file");
             };
-            match open_member(&mut archive, index, bytes.len()) {
-                Ok((header, _)) => header.item(name, move |bytes| guarded(|| load(bytes, index))),
+            match open_member(&mut archive, index, length) {
+                Ok((header, place, _)) => item(name, header, index, place),
                 Err(error) => Item::unsupported(name, &[], "unreadable", error),
             }
         };
@@ -40,24 +64,35 @@ pub(super) fn list(bytes: &[u8]) -> Result<Vec<Item>> {
     })
 }
 
-fn open_member(archive: &mut Archive<'_>, index: usize, file_size: usize) -> Result<(Header, impl Read)> {
+fn open_member(
+    archive: &mut ZipArchive<impl Read + Seek>,
+    index: usize,
+    length: u64,
+) -> Result<(Header, Member, impl Read)> {
     let mut member = archive
         .by_index(index)
         .map_err(|error| Error::input(format!("{error}; save the file again with `numpy.savez`")))?;
     let (packed, size) = (member.compressed_size(), member.size());
     let stored = member.compression() == CompressionMethod::Stored;
-    check_claim(packed, file_size as u64)?;
+    check_claim(packed, length)?;
     check_claim(size, packed * if stored { 1 } else { MAX_DEFLATE_RATIO })?;
-    Ok((Header::read(&mut member, size)?, member))
+    let start = member.data_start().ok_or_else(|| damaged("a member has no data"))?;
+    let place = Member { start, packed, size, deflated: !stored, checksum: Some(member.crc32()) };
+    Ok((Header::read(&mut member, size)?, place, member))
 }
 
 fn load(bytes: &[u8], index: usize) -> Result<Array> {
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
-    let (header, mut member) = open_member(&mut archive, index, bytes.len())?;
+    let (header, _, mut member) = open_member(&mut archive, index, bytes.len() as u64)?;
     let array = header.read_array(&mut member)?;
     // Reading past the end is what makes the archive compare its checksum.
+    check_end(&mut member).map(|()| array)
+}
+
+/// Refuses a member that goes on after its array.
+pub(super) fn check_end(member: &mut impl Read) -> Result<()> {
     match member.read(&mut [0]).map_err(unreadable)? {
-        0 => Ok(array),
+        0 => Ok(()),
         _ => Err(damaged("more data follows than the header declares")),
     }
 }

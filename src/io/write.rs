@@ -9,8 +9,8 @@ use super::{Array, FORMAT_NAME, check_writable, csv, hdf5, mat, npy, npz, safete
 use crate::error::ensure;
 use crate::{Error, Result};
 
-#[derive(Clone, Copy)]
-enum Format {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Format {
     Npy,
     Npz,
     Mat,
@@ -20,7 +20,7 @@ enum Format {
 }
 
 impl Format {
-    fn of(path: &Path) -> Result<Self> {
+    pub(super) fn of(path: &Path) -> Result<Self> {
         match extension(path).as_str() {
             "npy" => Ok(Self::Npy),
             "npz" => Ok(Self::Npz),
@@ -37,7 +37,7 @@ impl Format {
     }
 
     /// The name under which the format can store an array.
-    fn stored_name(self, name: &str) -> String {
+    pub(super) fn stored_name(self, name: &str) -> String {
         match self {
             Self::Mat | Self::Csv => {
                 let prefix = if name.starts_with(|c: char| c.is_ascii_alphabetic()) { "" } else { "x" };
@@ -69,11 +69,9 @@ impl Format {
         let bytes = match (self, &content[..]) {
             (Self::Npy, [(_, array)]) => npy::to_bytes(array),
             (Self::Npy, _) => {
-                let names: Vec<&str> = content.iter().map(|entry| entry.0).collect();
-                let (count, names) = (names.len(), names.join(", "));
-                return Err(Error::input(format!(
-                    "an npy file holds one array, and there are {count} to write ({names}); use .npz or .mat"
-                )));
+                return Err(too_many_for_npy(
+                    &content.iter().map(|entry| entry.0.to_owned()).collect::<Vec<_>>(),
+                ));
             }
             (Self::Csv, [(_, array)]) => csv::to_text(array).into_bytes(),
             (Self::Csv, _) => return Ok(csv::to_files(path, &arrays)),
@@ -84,6 +82,13 @@ impl Format {
         };
         Ok(vec![(path.to_owned(), bytes)])
     }
+}
+
+pub(super) fn too_many_for_npy(names: &[String]) -> Error {
+    let (count, names) = (names.len(), names.join(", "));
+    Error::input(format!(
+        "an npy file holds one array, and there are {count} to write ({names}); use .npz or .mat"
+    ))
 }
 
 /// Refuses an unknown extension or an unwritable place, so that no work is lost to it later.

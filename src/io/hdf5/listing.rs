@@ -1,6 +1,7 @@
 //! Walking the groups of a file, with the conventions of MATLAB and Octave.
 
 use std::fmt::Display;
+use std::sync::Arc;
 
 use hdf5_pure::{AttrValue, Datatype};
 
@@ -14,15 +15,17 @@ use crate::Result;
 use crate::error::ensure;
 use crate::io::array::MAX_AXES;
 use crate::io::element::{Element, assemble, damaged};
-use crate::io::file::{Item, check_entry_count};
+use crate::io::file::{Item, check_entry_count, printable};
 use crate::io::guard::guarded;
 use crate::io::mat::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, Sparse, TEXT_ADVICE, as_index};
+use crate::io::samples::{Opener, Openers};
 use crate::io::{Array, Values};
 
 pub(super) struct Listing<'a> {
     pub items: Vec<Item>,
     /// What soft links repeat under the same last name. Listing it would make every search a tie.
     pub aliases: Vec<Item>,
+    pub openers: Openers,
     image: &'a Image,
     groups: Groups<'a>,
     /// The groups from the root to the current one, to which a link may lead back.
@@ -35,9 +38,9 @@ pub(super) struct Listing<'a> {
 
 impl<'a> Listing<'a> {
     pub(super) fn of(image: &'a Image) -> Result<Self> {
-        let (items, aliases, path, shortcuts) = Default::default();
+        let (items, aliases, openers, path, shortcuts) = Default::default();
         let mut listing =
-            Self { items, aliases, image, groups: Groups::new(image), path, links: 0, shortcuts };
+            Self { items, aliases, openers, image, groups: Groups::new(image), path, links: 0, shortcuts };
         listing.add_members(image.root, "")?;
         let listed = listing.items.len();
         for (name, group) in std::mem::take(&mut listing.shortcuts) {
@@ -131,7 +134,7 @@ impl<'a> Listing<'a> {
         Ok(())
     }
 
-    fn dataset(&self, name: &str, header: &Header, column_major: bool) -> Result<Item> {
+    fn dataset(&mut self, name: &str, header: &Header, column_major: bool) -> Result<Item> {
         let (dataset, attributes) =
             (view::dataset(self.image, header)?, view::attributes(self.image, header)?);
         let mut shape = shape_of(&dataset)?;
@@ -158,7 +161,7 @@ impl<'a> Listing<'a> {
             _ => {}
         }
         let logical = class(&attributes) == Some("logical");
-        let numbers = Numbers::new(dataset, self.image.length)?;
+        let numbers = Arc::new(Numbers::new(dataset, self.image.length)?);
         if attributes.get("MATLAB_empty").and_then(AttrValue::as_u64) == Some(1) {
             // An empty array is stored as its shape.
             ensure!(numbers.count <= MAX_AXES, "it has more than {MAX_AXES} axes");
@@ -168,6 +171,11 @@ impl<'a> Listing<'a> {
             return Ok(Item::loaded(name, Array::new(shape, Vec::<f64>::new())?));
         }
         let dtype = if logical { Element::Bool } else { numbers.element }.name(numbers.complex);
+        if !(column_major || logical || shape.is_empty()) {
+            let numbers = numbers.clone();
+            let opener: Opener = Box::new(move || Ok(Box::new(numbers.clone().rows()?)));
+            self.openers.insert(printable(name), (shape.clone(), opener));
+        }
         Ok(Item::numeric(name, &shape.clone(), dtype, move |_| {
             let values =
                 if logical { assemble(Element::Bool, numbers.read()?, None) } else { numbers.read()? };

@@ -9,6 +9,7 @@ mod index;
 mod links;
 mod listing;
 mod numbers;
+pub(super) mod plain;
 mod restate;
 mod view;
 mod write;
@@ -16,11 +17,12 @@ mod write;
 use std::fmt::Display;
 use std::io::Cursor;
 
-use hdf5_pure::{FormatError, ReadSeekSource};
+use hdf5_pure::{FormatError, ReadSeekSource, Source};
 
 use super::element::damaged;
 use super::file::Contents;
 use super::guard::guarded;
+use super::samples::Openers;
 use crate::{Error, Result};
 use image::{Image, SIGNATURE, signature_places};
 use listing::Listing;
@@ -32,9 +34,24 @@ pub(super) fn matches(bytes: &[u8]) -> bool {
 
 /// Takes the bytes, because the datasets keep them.
 pub(super) fn list(bytes: Vec<u8>) -> Result<Contents> {
-    let image = Image::new(ReadSeekSource::new(Cursor::new(bytes)).map_err(damaged)?)?;
-    let Listing { items, aliases, .. } = guarded(|| Listing::of(&image))?;
-    Ok(Contents { aliases, ..Contents::new(if image.matlab { "MAT v7.3" } else { "HDF5" }, items) })
+    list_source(ReadSeekSource::new(Cursor::new(bytes)).map_err(damaged)?, &mut Openers::new())
+}
+
+/// Lists a file without loading it, if it is HDF5.
+pub(super) fn list_on_disk(
+    source: impl Source + Send + Sync + 'static,
+    openers: &mut Openers,
+) -> Result<Option<Contents>> {
+    let signed = |at| source.read_exact_at(at, SIGNATURE.len()).is_ok_and(|found| found == SIGNATURE);
+    signature_places(source.len()).any(signed).then(|| list_source(source, openers)).transpose()
+}
+
+fn list_source(source: impl Source + Send + Sync + 'static, openers: &mut Openers) -> Result<Contents> {
+    let image = Image::new(source)?;
+    let listing = guarded(|| Listing::of(&image))?;
+    openers.extend(listing.openers);
+    let format = if image.matlab { "MAT v7.3" } else { "HDF5" };
+    Ok(Contents { format, items: listing.items, aliases: listing.aliases })
 }
 
 /// The error for a part of HDF5 that a sound file may use.

@@ -1,5 +1,9 @@
 //! The numbers of a dataset.
 
+use std::collections::VecDeque;
+use std::io::Read;
+use std::sync::Arc;
+
 use hdf5_pure::{Dataset, Datatype, DatatypeByteOrder, Layout};
 use num_complex::Complex;
 
@@ -10,6 +14,9 @@ use crate::io::element::{Element, check_claim};
 use crate::io::guard::guarded;
 use crate::io::memory::{check_array_room, check_room};
 use crate::{Error, Result};
+
+/// The least and the most that is read at once when samples are read in ranges.
+const BAND_BYTES: (usize, usize) = (8 << 20, 64 << 20);
 
 pub(super) fn shape_of(dataset: &Dataset) -> Result<Vec<usize>> {
     let lengths = dataset.shape().map_err(explain)?;
@@ -52,9 +59,42 @@ impl Numbers {
     }
 
     pub(super) fn read(&self) -> Result<Values> {
-        let parts = 1 + usize::from(self.complex);
-        let raw = guarded(|| self.raw(parts))?;
-        let values = self.element.decode(&mut &raw[..], parts * self.count, self.big_endian)?;
+        self.check_size(self.count)?;
+        let raw = guarded(|| self.dataset.read_raw().map_err(explain))?;
+        self.decode(std::io::Cursor::new(raw), self.count)
+    }
+
+    /// Reads the entries of the next so many indices of the first axis, call by call.
+    pub(super) fn rows(self: Arc<Self>) -> Result<impl FnMut(usize) -> Result<Values> + Send> {
+        let row: usize = shape_of(&self.dataset)?.iter().skip(1).product();
+        let row_bytes = (row * self.parts()).saturating_mul(self.element.size());
+        // A band is a whole number of chunks high if it can be, so that each is unpacked once.
+        let chunk = self.dataset.chunk_shape().map_err(explain)?.and_then(|shape| shape.first().copied());
+        let [least, most] =
+            [BAND_BYTES.0, BAND_BYTES.1].map(|bytes| (bytes / row_bytes.max(1)).max(1) as u64);
+        let band = least.next_multiple_of(chunk.unwrap_or(1).clamp(1, most));
+        let (mut next, mut ready) = (0, VecDeque::new());
+        Ok(move |rows: usize| {
+            self.check_size(rows.max(band as usize).saturating_mul(row).min(self.count))?;
+            while ready.len() < rows * row_bytes {
+                let raw = guarded(|| self.dataset.read_raw_rows(next, band).map_err(explain))?;
+                if raw.is_empty() {
+                    break;
+                }
+                ready.reserve_exact(raw.len());
+                ready.extend(&raw);
+                next += band;
+            }
+            self.decode(&mut ready, rows * row)
+        })
+    }
+
+    fn parts(&self) -> usize {
+        1 + usize::from(self.complex)
+    }
+
+    fn decode(&self, mut raw: impl Read, count: usize) -> Result<Values> {
+        let values = self.element.decode(&mut raw, self.parts() * count, self.big_endian)?;
         drop(raw);
         if !self.complex {
             return Ok(values);
@@ -68,21 +108,21 @@ impl Numbers {
         })
     }
 
-    /// The stored bytes, once it is clear that the file can hold them and memory can too.
-    fn raw(&self, parts: usize) -> Result<Vec<u8>> {
+    /// Checks that the file can hold the dataset, and memory `count` of its entries.
+    fn check_size(&self, count: usize) -> Result<()> {
+        let parts = self.parts();
         let entry_bytes = (parts * self.element.size()) as u64;
         match self.dataset.layout().map_err(explain)? {
             Layout::Chunked { chunk_shape, .. } => {
                 let entries: f64 = chunk_shape.iter().map(|&n| n as f64).product();
-                let bytes = (4.0 * entries + self.count as f64) * entry_bytes as f64;
+                let bytes = (4.0 * entries + count as f64) * entry_bytes as f64;
                 check_room(bytes, "reading its chunks")?;
             }
             // What was never written takes no room in the file, and reads as the fill value.
             Layout::Contiguous { address: None, .. } => {}
             _ => check_claim((self.count as u64).saturating_mul(entry_bytes), self.file_bytes)?,
         }
-        check_array_room(self.count, parts * self.element.size().max(self.element.loaded_size()))?;
-        self.dataset.read_raw().map_err(explain)
+        check_array_room(count, parts * self.element.size().max(self.element.loaded_size()))
     }
 }
 

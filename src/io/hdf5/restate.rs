@@ -26,14 +26,18 @@ pub(super) fn datatype(image: &Image, message: &Message) -> Result<Message> {
         _ if message.shared => {}
         // Class 11 in version 5, with like parts in rectangular form. A float's description is 20 bytes.
         &mut [0x5b, 1, 0, 0, size, 0, 0, 0, ref part @ ..] if part.len() >= 20 && part[0] & 15 == 1 => {
-            let (start, part) = ([0x36, 2, 0, 0, size, 0, 0, 0], &part[..20]);
-            message.body = [&start, &b"r\0\0"[..], part, b"i\0", &[size / 2], part].concat();
+            message.body = pair_type(&part[..20], size);
         }
         // Versions 4 and 5 only added classes.
         [first @ 0x40..0x60, ..] => *first = 0x30 | *first & 15,
         _ => {}
     }
     Ok(message)
+}
+
+/// h5py's complex type of `size` bytes: a record of two parts called `r` and `i`.
+pub(super) fn pair_type(part: &[u8], size: u8) -> Vec<u8> {
+    [&[0x36, 2, 0, 0, size, 0, 0, 0], &b"r\0\0"[..], part, b"i\0", &[size / 2], part].concat()
 }
 
 /// A data layout in version 3 or 4. What it needs besides is appended to `tail`, which follows the file.

@@ -5,6 +5,7 @@ mod dataset;
 mod formats;
 mod hdf5;
 mod hostile;
+mod samples;
 mod tables;
 mod writing;
 
