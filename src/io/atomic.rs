@@ -1,7 +1,7 @@
 //! Writing files so that a failure leaves the old ones whole.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -41,15 +41,10 @@ impl<'a> Staged<'a> {
                 OpenOptions::new().write(true).open(path)?.write_all(bytes)?;
                 return Ok(None);
             };
-            fs::create_dir_all(folder_of(&target))?;
-            let temporary = temporary_in(folder_of(&target))?;
+            let temporary = temporary_for(&target)?;
             let mut file = temporary.as_file();
-            if let Ok(old) = fs::metadata(&target) {
-                // Some network and FAT file systems have no permissions to set.
-                let _ = file.set_permissions(old.permissions());
-            }
             file.write_all(bytes)?;
-            file.sync_all()?;
+            sync(file)?;
             Ok(Some((temporary, target)))
         };
         let pending = stage().map_err(|error| cannot_write(path, &error))?;
@@ -64,6 +59,71 @@ impl<'a> Staged<'a> {
         }
         Ok(())
     }
+}
+
+/// A file that is written piece by piece, in any order, before it replaces `path` as in [`write_atomic`].
+pub(super) struct Draft {
+    path: PathBuf,
+    temporary: NamedTempFile,
+    /// `None` for a device or a pipe, which gets a copy at the end.
+    target: Option<PathBuf>,
+}
+
+impl Draft {
+    pub(super) fn new(path: &Path) -> Result<Self> {
+        let start = || {
+            let target = regular_target(path)?;
+            let temporary = target.as_deref().map_or_else(NamedTempFile::new, temporary_for)?;
+            Ok(Self { path: path.to_owned(), temporary, target })
+        };
+        start().map_err(|error| cannot_write(path, &error))
+    }
+
+    pub(super) fn file(&self) -> &File {
+        self.temporary.as_file()
+    }
+
+    pub(super) fn commit(self) -> Result<()> {
+        let mut file = self.file();
+        let flushed = match self.target {
+            Some(_) => sync(file),
+            None => (file.rewind().and_then(|()| OpenOptions::new().write(true).open(&self.path)))
+                .and_then(|mut device| io::copy(&mut file, &mut device).map(drop)),
+        };
+        flushed.map_err(|error| cannot_write(&self.path, &error))?;
+        Staged { path: &self.path, pending: self.target.map(|target| (self.temporary, target)) }.commit()
+    }
+}
+
+/// An empty file beside `target`, with the permissions of the file that it will replace.
+fn temporary_for(target: &Path) -> io::Result<NamedTempFile> {
+    fs::create_dir_all(folder_of(target))?;
+    let temporary = temporary_in(folder_of(target))?;
+    if let Ok(old) = fs::metadata(target) {
+        // Some network and FAT file systems have no permissions to set.
+        let _ = temporary.as_file().set_permissions(old.permissions());
+    }
+    Ok(temporary)
+}
+
+/// Waits until the content is on disk, where the file system can promise that.
+pub(super) fn sync(file: &File) -> io::Result<()> {
+    file.sync_all().or_else(|error| if cannot_sync(&error) { Ok(()) } else { Err(error) })
+}
+
+/// Whether syncing is not on offer, as on some FUSE, network and virtual-machine mounts. Any other
+/// error, such as a full disk that only shows now, means that the content may be lost.
+fn cannot_sync(error: &io::Error) -> bool {
+    use ErrorKind::*;
+    // The codes to which Rust gives no kind: ERROR_INVALID_FUNCTION and ERROR_NOT_SUPPORTED on
+    // Windows, and elsewhere ENOTTY and the system's ENOTSUP.
+    let codes = match std::env::consts::OS {
+        "windows" => [1, 50],
+        "linux" | "android" => [25, 95],
+        _ => [25, 45],
+    };
+    matches!(error.kind(), Unsupported | InvalidInput | ReadOnlyFilesystem | PermissionDenied)
+        || error.raw_os_error().is_some_and(|code| codes.contains(&code))
 }
 
 /// The regular file that `path` names or will name, or `None` for a device or a pipe.
@@ -108,4 +168,16 @@ pub(super) fn cannot_write(path: &Path, error: &io::Error) -> Error {
         | InvalidFilename | InvalidInput => Error::input(message("; choose another place")),
         _ => Error::failure(message("")),
     }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn only_a_sync_that_may_have_lost_data_is_an_error() {
+    let device = OpenOptions::new().write(true).open("/dev/null").unwrap();
+    assert!(device.sync_all().is_err());
+    sync(&device).unwrap();
+    let harmless = |code| cannot_sync(&io::Error::from_raw_os_error(code));
+    // EINVAL, ENOTTY, EROFS, ENOSYS and ENOTSUP; then EIO, ENOSPC, ESTALE and EDQUOT.
+    assert_eq!([22, 25, 30, 38, 95].map(harmless), [true; 5]);
+    assert_eq!([5, 28, 116, 122].map(harmless), [false; 4]);
 }

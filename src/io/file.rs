@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::csv::{Doubt, Evidence, Form, Remarks};
 use super::element::damaged;
 use super::item::{Entry, Item, Loaded};
 use super::paths::{extension, read_bytes};
@@ -25,6 +26,20 @@ const FOREIGN: [(&[u8], &str); 9] = [
 const PICKLE: &str = "a Python pickle, and pickles are never loaded; save it with `numpy.savez`";
 const OCTAVE: &str = "in Octave's own format; save it with `save -v7`";
 
+/// What a file holds.
+pub(super) struct Contents {
+    pub format: &'static str,
+    pub items: Vec<Item>,
+    /// Other names for some items, which can be read but are not listed.
+    pub aliases: Vec<Item>,
+}
+
+impl Contents {
+    pub(super) fn new(format: &'static str, items: Vec<Item>) -> Self {
+        Self { format, items, aliases: Vec::new() }
+    }
+}
+
 /// An open array file of any supported format.
 pub(crate) struct ArrayFile {
     path: PathBuf,
@@ -32,6 +47,7 @@ pub(crate) struct ArrayFile {
     bytes: Vec<u8>,
     entries: Vec<Entry>,
     items: Vec<Item>,
+    remarks: Remarks,
 }
 
 impl ArrayFile {
@@ -39,11 +55,58 @@ impl ArrayFile {
         Self::from_bytes(path, read_bytes(path).map_err(|e| e.in_file(path))?)
     }
 
+    /// Opens the `FILE` of `FILE:NAME`. For a table, a name such as `heading=yes` says how to read
+    /// it, and is taken out of `name`.
+    pub(crate) fn open_named(path: &Path, name: &mut Option<String>) -> Result<Self> {
+        Self::open_as(path, name.as_deref().and_then(Form::parse).unwrap_or_default(), name)?.settled()
+    }
+
+    /// Opens a table in this form, even if [`doubts`](Self::doubts) remain.
+    pub(super) fn open_as(path: &Path, form: Form, name: &mut Option<String>) -> Result<Self> {
+        let file = Self::new(path, read_bytes(path).map_err(|e| e.in_file(path))?, form)?;
+        name.take_if(|name| file.format == "CSV" && Form::parse(name).is_some());
+        Ok(file)
+    }
+
     /// Opens a file's content; `path` serves for names, messages and as a hint of the format.
-    pub(crate) fn from_bytes(path: &Path, mut bytes: Vec<u8>) -> Result<Self> {
-        let (format, items) = list(path, &mut bytes).map_err(|e| e.in_file(path))?;
+    pub(crate) fn from_bytes(path: &Path, bytes: Vec<u8>) -> Result<Self> {
+        Self::new(path, bytes, Form::default())?.settled()
+    }
+
+    fn new(path: &Path, mut bytes: Vec<u8>, form: Form) -> Result<Self> {
+        let mut remarks = Remarks::new(path, form);
+        let contents = list(path, &mut bytes, &mut remarks).map_err(|e| e.in_file(path))?;
+        Ok(Self { bytes, remarks, ..Self::on_disk(path, contents) })
+    }
+
+    /// A file whose items fetch their own bytes.
+    pub(super) fn on_disk(path: &Path, Contents { format, items, aliases }: Contents) -> Self {
         let entries = items.iter().map(|item| item.entry.clone()).collect();
-        Ok(Self { path: path.to_owned(), format, bytes, entries, items })
+        let items = aliases.into_iter().chain(items).collect();
+        Self { path: path.to_owned(), format, bytes: Vec::new(), entries, items, remarks: Remarks::default() }
+    }
+
+    /// Refuses a table that can be read in more than one way.
+    fn settled(self) -> Result<Self> {
+        let open = self.doubts().iter().find(|doubt| doubt.evidence == Evidence::Open).map(Doubt::refusal);
+        open.map_or(Ok(self), Err)
+    }
+
+    pub(super) fn doubts(&self) -> &[Doubt] {
+        &self.remarks.doubts
+    }
+
+    /// Adds the file, and for a table the line, to the error about an entry that is not finite.
+    pub(super) fn place_not_finite(&self, mut error: Error) -> Error {
+        if let Some(line) = self.remarks.not_finite {
+            error = error.context(format!("line {line}"));
+        }
+        error.in_file(&self.path)
+    }
+
+    /// One sentence, starting with the file's name, for each row or column that was passed over.
+    pub(crate) fn notes(&self) -> &[String] {
+        &self.remarks.notes
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -83,19 +146,19 @@ impl fmt::Debug for ArrayFile {
 }
 
 /// Tells the format by content and, failing that, by extension. May take the bytes.
-fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
+fn list(path: &Path, bytes: &mut Vec<u8>, remarks: &mut Remarks) -> Result<Contents> {
     ensure!(!bytes.is_empty(), "the file is empty; copy or save it again");
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-    Ok(if bytes.starts_with(npy::MAGIC) {
+    let (format, items) = if bytes.starts_with(npy::MAGIC) {
         ("npy", npy::list(bytes, &stem)?)
-    } else if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"PK\x05\x06") {
+    } else if npz::matches(bytes) {
         ("npz", npz::list(bytes)?)
     } else if mat::v5::matches(bytes) {
         ("MAT v5-v7", mat::v5::list(bytes)?)
     } else if safetensors::matches(bytes) {
         ("safetensors", safetensors::list(bytes)?)
     } else if hdf5::matches(bytes) {
-        hdf5::list(std::mem::take(bytes))?
+        return hdf5::list(std::mem::take(bytes));
     } else if mat::v4::matches(bytes) {
         ("MAT v4", mat::v4::list(bytes)?)
     } else {
@@ -109,13 +172,14 @@ fn list(path: &Path, bytes: &mut Vec<u8>) -> Result<(&'static str, Vec<Item>)> {
             _ => Error::input("this is not an npy, npz, MAT, HDF5, safetensors or CSV file"),
         });
         // MATLAB's `save -ascii` writes text even to a file called .mat.
-        match table.and_then(|text| csv::list(path, &text)) {
+        match table.and_then(|text| csv::list(path, &text, remarks)) {
             Err(_) if binary => {
                 return Err(damaged(format!("it does not start as a .{extension} file does")));
             }
             items => ("CSV", items?),
         }
-    })
+    };
+    Ok(Contents::new(format, items))
 }
 
 /// Every numeric array of a file, with its name: npz, npy, MAT, HDF5, safetensors or CSV.

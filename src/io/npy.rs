@@ -5,10 +5,10 @@
 
 use std::io::Read;
 
-use super::Array;
 use super::array::entry_count;
 use super::element::{Element, Part, check_claim, damaged, encode, part_type, unreadable};
 use super::item::Item;
+use super::{Array, Values};
 use crate::{Error, Result};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -20,7 +20,7 @@ const MAX_HEADER_BYTES: u64 = 10_000;
 pub(super) struct Header {
     /// The `descr` string, or `None` for a structured type.
     descr: Option<String>,
-    pub fortran_order: bool,
+    fortran_order: bool,
     pub shape: Vec<usize>,
 }
 
@@ -93,6 +93,11 @@ impl Header {
         }
     }
 
+    /// Whether each row can be read on its own. It takes all long doubles to tell their format.
+    pub(super) fn has_separate_rows(&self) -> bool {
+        !self.fortran_order && !matches!(self.element(), Ok((Element::Long | Element::ComplexLong, _)))
+    }
+
     /// Reads the numbers that follow the header.
     pub(super) fn read_array(&self, source: &mut dyn Read) -> Result<Array> {
         let (element, big_endian) = self.element().map_err(|(_, why)| Error::input(why))?;
@@ -102,6 +107,13 @@ impl Header {
         } else {
             Array::new(self.shape.clone(), values)
         }
+    }
+
+    /// Reads the entries of the next `rows` indices of the first axis, in C order.
+    pub(super) fn read_rows(&self, source: &mut dyn Read, rows: usize) -> Result<Values> {
+        let (element, big_endian) = self.element().map_err(|(_, why)| Error::input(why))?;
+        let row: usize = self.shape.iter().skip(1).product();
+        element.decode(source, rows.saturating_mul(row), big_endian)
     }
 
     /// Lists the array under `name`.

@@ -8,7 +8,7 @@ use num_complex::Complex64;
 use tempfile::NamedTempFile;
 
 use super::Array;
-use super::atomic::{cannot_write, folder_of, temporary_in};
+use super::atomic::{cannot_write, folder_of, sync, temporary_in};
 use super::element::{Part, encode};
 use super::npy::{self, Header};
 use crate::{Error, Result};
@@ -37,7 +37,7 @@ impl RowReader {
         let mut file = BufReader::new(File::open(path).ok()?);
         let mut header = Header::read(&mut file, length).ok()?;
         let shape = header.shape.clone();
-        header.shape = shape.get(1..).filter(|_| !header.fortran_order)?.to_vec();
+        header.shape = shape.get(1..).filter(|_| header.has_separate_rows())?.to_vec();
         Some(Self { shape, done: 0, source: Source::Disk(path.to_owned(), header, file) })
     }
 
@@ -95,7 +95,7 @@ impl RowWriter {
     pub(crate) fn finish(self) -> Result<PathBuf> {
         let commit = || {
             let file = self.file.into_inner()?;
-            file.as_file().sync_all()?;
+            sync(file.as_file())?;
             file.persist(&self.path)?;
             Ok(())
         };

@@ -3,7 +3,10 @@
 mod csv;
 mod dataset;
 mod formats;
+mod hdf5;
 mod hostile;
+mod samples;
+mod tables;
 mod writing;
 
 use std::fmt::Debug;
