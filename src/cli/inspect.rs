@@ -1,5 +1,6 @@
 //! `proxfold inspect`.
 
+use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value, json};
@@ -7,7 +8,7 @@ use serde_json::{Map, Value, json};
 use super::Context;
 use crate::Result;
 use crate::experiment::Results;
-use crate::io::{ArrayFile, Container};
+use crate::io::{ArrayFile, Container, DiskFile, split_spec};
 use crate::method::Fit;
 use crate::model::{Kind, Model};
 use crate::report::{Cell, Column, Table};
@@ -33,7 +34,13 @@ impl Arguments {
 }
 
 fn arrays(path: &Path, context: &Context) -> Result<()> {
-    let file = ArrayFile::open(path)?;
+    let (path, mut form) = path.to_str().map_or((path.to_owned(), None), split_spec);
+    let (on_disk, whole) = (DiskFile::open(&path)?, OnceCell::new());
+    let file = match &on_disk {
+        Some(file) => file.arrays(),
+        None => ArrayFile::open_named(&path, &mut form).map(|file| whole.get_or_init(|| file))?,
+    };
+    file.notes().iter().for_each(|note| context.note(note));
     let rows = file.entries().iter().map(|entry| {
         let note = entry.unsupported.as_ref().map_or(String::new(), |why| format!("unsupported: {why}"));
         [entry.name.clone(), format!("{:?}", entry.shape), entry.dtype.clone(), note].map(Cell::text).to_vec()

@@ -96,6 +96,13 @@ impl Context {
         self.workbench.watcher().note(text);
     }
 
+    /// Warns of the characters in some results that their PNG figures cannot show.
+    fn check_glyphs(&self, results: &Value) {
+        crate::report::glyph_warning(results)
+            .iter()
+            .for_each(|warning| self.workbench.watcher().warn(warning));
+    }
+
     /// Prints a result: `json` under `--json`, and otherwise `text`.
     fn print(&self, text: impl Display, json: &Value) -> Result<()> {
         if self.options.json { print(format_args!("{json:#}\n")) } else { print(format_args!("{text}\n")) }
@@ -104,9 +111,11 @@ impl Context {
     /// Writes the report, prints the table, and fails if any method or point did.
     fn finish(&self, results: &Results, folder: Option<&Path>) -> Result<()> {
         let written = folder.map_or(Ok(()), |folder| results.write(folder));
-        self.print(results, &results.to_json())?;
+        let json = results.to_json();
+        self.print(results, &json)?;
         written?;
         if let Some(folder) = folder {
+            self.check_glyphs(&json);
             self.note(format_args!("report: {}", folder.join("report.html").display()));
         }
         match &results.failures()[..] {

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{Context, check_distinct, data_paths};
 use crate::error::ensure;
-use crate::experiment::{Config, FitReport, NoiseSource, Solved, Using};
+use crate::experiment::{Config, FitReport, NoiseSource, Using, Written};
 use crate::io::{self, DataFiles};
 use crate::method::DEFAULT_SOLVER;
 use crate::model::Model;
@@ -84,15 +84,13 @@ impl Arguments {
         let using = keys.fold(using, |using, (key, value)| using.set(key, value));
 
         let start = Instant::now();
-        let solved = context.workbench.solve_files(&files, &using)?;
+        let mut written = context.workbench.solve_to_file(&files, &using, &self.out)?;
         let seconds = start.elapsed().as_secs_f64();
-        let mut written = solved.write(&self.out)?;
         if let Some(path) = self.plot {
-            solved.plot(&path)?;
-            written.push(path);
+            written.solved.plot(&path)?;
+            written.files.push(path);
         }
-        let written: Vec<String> = written.iter().map(|path| path.display().to_string()).collect();
-        summarise(&solved, name, seconds, &written, context)
+        summarise(&written, name, seconds, context)
     }
 }
 
@@ -102,10 +100,15 @@ fn median(values: &[f64]) -> f64 {
     (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
 }
 
-fn summarise(solved: &Solved, name: &str, seconds: f64, written: &[String], context: &Context) -> Result<()> {
+fn summarise(
+    Written { solved, active: detected, files }: &Written,
+    name: &str,
+    seconds: f64,
+    context: &Context,
+) -> Result<()> {
+    let written: Vec<String> = files.iter().map(|path| path.display().to_string()).collect();
     let fit @ FitReport { residual, noise_var, noise_source, converged, .. } = &solved.fit;
     let samples = residual.len();
-    let detected = (0..solved.active.len()).map(|at| solved.active.get(at).re).sum::<f64>() / samples as f64;
     let activity = if solved.symbols.is_some() {
         String::new()
     } else {

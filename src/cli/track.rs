@@ -140,6 +140,7 @@ impl Arguments {
         let written = destination.folder().map_or(Ok(()), |folder| tracked.write(folder));
         context.print(&tracked, &settings::tree(&tracked))?;
         written?;
+        destination.folder().iter().for_each(|_| context.check_glyphs(&settings::tree(&tracked)));
         context.note(match destination.folder() {
             Some(folder) => format!("report: {}", folder.join("report.html").display()),
             None => format!("wrote {}", tracked.files.join(", ")),

@@ -80,10 +80,7 @@ impl Arguments {
         checkpoint.discard();
         if let Some(grid) = &model.record.grid {
             let (folder, stem) = (self.out.parent().unwrap_or(Path::new("")), format!("{stem}-grid"));
-            io::write_atomic(
-                &folder.join(format!("{stem}.csv")),
-                report::grid_table(grid).csv()?.as_bytes(),
-            )?;
+            io::write_atomic(&folder.join(format!("{stem}.csv")), report::grid_table(grid).csv().as_bytes())?;
             report::write_figure(folder, &stem, &report::grid_figure(model.method(), grid)?)?;
             context.note(format_args!(
                 "the {} points of the search: {}.csv, .svg and .png",

@@ -38,6 +38,8 @@ pub struct Config {
 pub(super) struct Layout {
     pub title: Option<String>,
     pub seed: u64,
+    /// How many consecutive seeds a comparison runs under.
+    pub repeats: u64,
     pub methods: Vec<String>,
     pub scenario: Map<String, Value>,
     train: Map<String, Value>,
@@ -56,6 +58,7 @@ impl Default for Layout {
         Self {
             title,
             seed: 1,
+            repeats: 1,
             methods,
             scenario,
             train,
@@ -232,6 +235,14 @@ impl Config {
     }
 
     pub(super) fn layout(&self) -> Result<Layout> {
-        settings::parse(&self.tree, "")
+        let layout: Layout = settings::parse(&self.tree, "")?;
+        ensure!((1..=10_000).contains(&layout.repeats), "repeats must lie between 1 and 10000");
+        Ok(layout)
+    }
+
+    /// The config of a later repeat, which has a later seed.
+    pub(super) fn repeat(&self, repeat: usize) -> Self {
+        let seed = self.tree["seed"].as_u64().unwrap_or(Layout::default().seed);
+        if repeat == 0 { self.clone() } else { self.clone().set("seed", seed.wrapping_add(repeat as u64)) }
     }
 }

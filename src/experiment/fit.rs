@@ -1,10 +1,10 @@
 //! How well the estimates of a file fit it, and what to say when they do not.
 
-use super::Solved;
+use crate::kernel::unrolled::distance;
 use crate::method::{DEFAULT_SOLVER, Solver};
 use crate::problem::{Dimensions, Problem, Solution, coherence};
 use crate::scenario::{DataScenario, SampleSource};
-use crate::tensor::{host, sample_energy};
+use crate::tensor::{Signals, host, sample_energy};
 
 /// The fit of each sample, in the user's units.
 #[derive(Debug, Clone, Default)]
@@ -49,7 +49,7 @@ impl FitReport {
         problem: &Problem,
         solver: &Solver,
         solution: &Solution,
-        before: Option<&Solution>,
+        before: Option<&Signals>,
     ) -> Self {
         let (samples, dimensions) = (0..problem.samples(), problem.dimensions());
         let (energies, given) = (host(sample_energy(problem.measurements())), problem.host_noise_var());
@@ -63,10 +63,7 @@ impl FitReport {
             _ => (samples.clone().map(leftover).collect(), NoiseSource::Residual),
         };
         let converged = |t: usize| {
-            let change = |before: &Solution| {
-                let pairs = before.signal.sample(t).iter().zip(solution.signal.sample(t));
-                pairs.map(|(a, b)| f64::from(a - b).powi(2)).sum::<f64>()
-            };
+            let change = |before: &Signals| f64::from(distance(before.sample(t), solution.signal.sample(t)));
             match (&solution.settled, solver.tolerance) {
                 (Some(settled), _) => settled[t],
                 (None, Some(_)) => (solution.iterations[t] as usize) < solver.layers(),
@@ -75,14 +72,28 @@ impl FitReport {
                 }
             }
         };
+        let gains: Vec<f64> =
+            (0..dimensions.devices).map(|row| problem.system.units.column_norm(row).recip()).collect();
         let errors = |truth: &crate::Array, t: usize| {
-            let entries = (0..dimensions.devices * dimensions.columns).map(|at| {
-                let (row, column) = (at / dimensions.columns, at % dimensions.columns);
-                let gain = data.scale(first + t) / problem.system.units.column_norm(row);
-                let truth = truth.get((first + t) * dimensions.devices * dimensions.columns + at);
-                ((solution.signal.get(t, row, column) * gain - truth).norm_sqr(), truth.norm_sqr())
-            });
-            entries.fold((0.0, 0.0), |sums, terms| (sums.0 + terms.0, sums.1 + terms.1))
+            let (scale, energies, columns) =
+                (data.scale(first + t), solution.signal.row_energies(t), dimensions.columns);
+            let (mut row, mut error, mut energy) = (0, 0.0, 0.0);
+            let at = |row: usize| ((first + t) * dimensions.devices + row) * columns;
+            for run in energies.chunk_by(|a, b| (*a == 0.0) == (*b == 0.0)) {
+                let (rows, own) = (row..row + run.len(), truth.energy(at(row)..at(row + run.len())));
+                (row, energy) = (rows.end, energy + own);
+                if run[0] == 0.0 {
+                    error += own;
+                    continue;
+                }
+                for row in rows {
+                    for column in 0..columns {
+                        let found = solution.signal.get(t, row, column) * (scale * gains[row]);
+                        error += (found - truth.get(at(row) + column)).norm_sqr();
+                    }
+                }
+            }
+            (error, energy)
         };
         let residual = |t: usize| f64::from(solution.misfits[t] / energies[t].max(f32::MIN_POSITIVE)).sqrt();
         Self {
@@ -137,15 +148,32 @@ fn among(flags: impl Iterator<Item = bool>) -> Option<String> {
     })
 }
 
-/// What may be wrong with the estimates, each with what to try. `silent` marks those that are all zero.
+/// What the warnings need to know of each sample beside its fit.
+#[derive(Default)]
+pub(super) struct Marks {
+    /// Whether the estimate is all zero.
+    silent: Vec<bool>,
+    active: Vec<usize>,
+}
+
+impl Marks {
+    pub fn add(&mut self, solution: &Solution) {
+        for t in 0..solution.signal.samples() {
+            self.silent.push(solution.signal.sample(t).iter().all(|&value| value == 0.0));
+            self.active.push(solution.active(t).iter().filter(|&&on| on).count());
+        }
+    }
+}
+
+/// What may be wrong with the estimates, each with what to try.
 pub(super) fn warnings(
     data: &DataScenario,
     solver: &Solver,
-    solved: &Solved,
-    silent: &[bool],
+    fit: &FitReport,
+    Marks { silent, active }: &Marks,
     trained: bool,
 ) -> Vec<String> {
-    let (fit, name, mut warnings) = (&solved.fit, &solver.name, Vec::new());
+    let (name, mut warnings) = (&solver.name, Vec::new());
     let is_default = solver.base() == DEFAULT_SOLVER;
     let other =
         if is_default { "the method `sbl`".to_owned() } else { format!("the method `{DEFAULT_SOLVER}`") };
@@ -184,12 +212,10 @@ pub(super) fn warnings(
     }
     // With several columns, methods that use their covariance can tell more rows apart than there are measurements.
     let Dimensions { pilot_length, devices, columns, .. } = data.system().dimensions;
-    let active =
-        |t: usize| (t * devices..(t + 1) * devices).filter(|&at| solved.active.get(at).re > 0.0).count();
     let full = |t: usize| {
-        devices > pilot_length && active(t) >= pilot_length && (columns == 1 || fit.residual[t] < 1e-3)
+        devices > pilot_length && active[t] >= pilot_length && (columns == 1 || fit.residual[t] < 1e-3)
     };
-    if let Some(which) = among((0..silent.len()).map(full)).filter(|_| solved.symbols.is_none()) {
+    if let Some(which) = among((0..silent.len()).map(full)).filter(|_| data.system().alphabet.is_none()) {
         warnings.push(format!(
             "{name} keeps at least as many rows as there are measurements{which}, so a good fit proves little; {}",
             if is_default { "the signal does not seem to be sparse".to_owned() } else { format!("try {other}") }

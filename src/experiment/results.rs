@@ -69,9 +69,16 @@ impl SweepAxis {
 pub(crate) struct Point {
     /// The index of the value on each axis.
     pub position: Vec<usize>,
+    /// In all repeats together.
     pub samples: usize,
+    #[serde(default = "once")]
+    pub repeats: usize,
     pub outcomes: Vec<Outcome>,
     pub failure: Option<String>,
+}
+
+fn once() -> usize {
+    1
 }
 
 impl Point {
@@ -98,6 +105,12 @@ pub(crate) struct Outcome {
     /// four times its energy.
     pub diverged: usize,
     pub seconds_per_sample: Option<f64>,
+    /// The same at each depth that is scored.
+    #[serde(default)]
+    pub seconds_by_layer: Vec<(usize, f64)>,
+    /// What the method spends once on a shared matrix, which the time per sample leaves out.
+    #[serde(default)]
+    pub setup_seconds: Option<f64>,
     pub fit_seconds: Option<f64>,
     /// The NMSE in dB that theory predicts after each layer.
     pub predicted: Vec<f64>,
@@ -109,6 +122,13 @@ pub(crate) struct Outcome {
     pub failure: Option<String>,
 }
 
+impl Outcome {
+    /// The seconds per sample at a depth.
+    pub fn seconds_at(&self, depth: usize) -> Option<f64> {
+        self.seconds_by_layer.iter().find(|(known, _)| *known == depth).map(|&(_, seconds)| seconds)
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Score {
     pub key: String,
@@ -118,6 +138,9 @@ pub(crate) struct Score {
     pub measured: Option<Measured>,
     /// How far a figure in dB lies above the best oracle's.
     pub gap_db: Option<f64>,
+    /// Half the width of its 95% interval, from the two methods' errors sample by sample.
+    #[serde(default)]
+    pub gap_margin_db: Option<f64>,
     pub by_layer: Vec<(usize, Measured)>,
 }
 

@@ -1,17 +1,17 @@
 //! Running a model or a solver on a user's arrays.
 
-use rayon::prelude::*;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 
-use super::solved::FirstSample;
-use super::{Config, FitReport, Results, Solved, Study, Workbench, fit};
+use super::solving::{Scaling, Solving};
+use super::{Config, Results, Solved, Study, Workbench};
 use crate::error::ensure;
-use crate::io::{Array, DataFiles};
-use crate::method::{DEFAULT_SOLVER, Entry, Fit, Levels, Solver};
+use crate::io::{DataFiles, Known, Portions, SampleWriter};
+use crate::method::{DEFAULT_SOLVER, Entry, Fit, Solver};
 use crate::model::Model;
-use crate::problem::Solution;
-use crate::scenario::{DataScenario, Dataset, IN_MEMORY, SampleSource, Split};
-use crate::tensor::Signals;
+use crate::scenario::{DataScenario, Dataset, IN_MEMORY, SampleSource, Streamed};
 use crate::{Error, Result, settings};
 
 /// What solves some data: a model, or a method at its default constants. By default it is `auto`.
@@ -57,9 +57,22 @@ impl<'a> Using<'a> {
         Self { rescale, ..self }
     }
 
-    fn read(&self, files: &DataFiles) -> Result<Dataset> {
-        Dataset::read_for(files, self.model.map(|model| model.reference(false).known()))
+    fn known(&self) -> Option<Known> {
+        self.model.map(|model| model.reference(false).known())
     }
+
+    fn read(&self, files: &DataFiles) -> Result<Dataset> {
+        Dataset::read_for(files, self.known())
+    }
+}
+
+/// The outcome of solving to a file.
+pub(crate) struct Written {
+    /// The fit and the warnings of all samples, with the estimates of the first few at least.
+    pub solved: Solved,
+    /// The mean number of active rows.
+    pub active: f64,
+    pub files: Vec<PathBuf>,
 }
 
 /// Measurements this many times stronger or weaker than a model's training data draw a warning.
@@ -89,12 +102,54 @@ impl Workbench {
 
     /// Solves arrays in memory with a model or a method.
     pub fn solve_data(&self, dataset: &Dataset, using: &Using) -> Result<Solved> {
+        let (mut job, data) = self.prepare(dataset, using, dataset.samples())?;
+        crate::io::check_memory(
+            data.samples() as f64 * data.system().sample_bytes() / 2.0,
+            &format!("the estimates of {} samples", data.samples()),
+        )?;
+        let (solved, data) = job.solve(data)?;
+        Ok(job.finish(solved, &data))
+    }
+
+    /// Solves a file and writes the result as [`Solved::write`] does. A large npy, npz or HDF5 file goes a portion
+    /// at a time to an npz or HDF5 one, so that memory does not grow with it.
+    pub(crate) fn solve_to_file(&self, files: &DataFiles, using: &Using, out: &Path) -> Result<Written> {
+        self.registry.get(&using.method)?;
+        let streams = match Portions::open(files, using.known()) {
+            Some((head, portions)) => {
+                SampleWriter::create(out, portions.samples())?.map(|to| (head, portions, to))
+            }
+            None => None,
+        };
+        let Some((head, mut portions, mut writer)) = streams else {
+            let solved = self.solve_files(files, using)?;
+            return Ok(Written { files: solved.write(out)?, active: solved.mean_active(), solved });
+        };
+        let (mut job, head) =
+            self.prepare(&Dataset::loaded(head, using.known())?, using, portions.samples())?;
+        let count = head.system().chunk() * (2 * rayon::current_num_threads()).max(4);
+        let (mut first, mut active) = (None, 0.0);
+        while let Some(portion) = portions.next(count)? {
+            let (solved, data) = job.solve(head.continued(portion))?;
+            writer.append(&solved.sample_arrays())?;
+            active += solved.mean_active() * data.samples() as f64 / portions.samples() as f64;
+            first.get_or_insert(solved);
+        }
+        let solved = job.finish(first.ok_or_else(|| Error::input("the file has no samples"))?, &head);
+        let rest = solved.summary_arrays();
+        let rest: Vec<_> = rest.iter().map(|(name, array)| (*name, array)).collect();
+        Ok(Written { files: vec![writer.finish(&rest)?], active, solved })
+    }
+
+    /// The solver for a file of `samples` samples, and the given ones in its units.
+    fn prepare(&self, dataset: &Dataset, using: &Using, samples: usize) -> Result<(Solving, DataScenario)> {
         let (name, options, mut warnings) = (using.method.as_str(), &using.options, Vec::new());
-        let (data, solver) = match using.model {
+        dataset.arrays.notes.iter().for_each(|note| self.watcher().note(note));
+        let (data, solver, scaling) = match using.model {
             Some(model) => {
                 let data = self.in_units_of(model, dataset, using.rescale, &mut warnings)?;
                 let solver = model.solver(options, &self.registry, data.system(), &self.runtime)?;
-                (data, solver)
+                (data, solver, Scaling::Model)
             }
             None => {
                 let method = self.registry.get(name)?;
@@ -102,7 +157,7 @@ impl Workbench {
                     method.fit != Fit::Train,
                     "{name} has to be trained first: train it, and pass the result with option `model`"
                 );
-                let mut data = DataScenario::new(dataset, DataScenario::TEST_ONLY, None)?;
+                let data = DataScenario::new(dataset, DataScenario::TEST_ONLY, None)?;
                 let open_ended = ["iterations", "layers"].iter().all(|key| options.get(key).is_none());
                 let convergence = method.convergence.filter(|_| open_ended);
                 let mut table = convergence.map_or(json!({}), |run| run.table());
@@ -114,147 +169,60 @@ impl Workbench {
                 let system = data.system();
                 let has_prior =
                     system.alphabet.is_some() || (system.covariances.is_some() && !method.scale_free);
-                if !(has_prior || solver.has_absolute_constants()) {
-                    data.normalise_each_sample();
-                    if convergence.is_some_and(|run| run.lambda_from_noise) {
-                        self.match_lambda_to_noise(&mut data, &solver)?;
-                    }
-                }
-                (data, solver)
+                let scaling = match convergence {
+                    _ if has_prior || solver.has_absolute_constants() => Scaling::Common,
+                    Some(run) if run.lambda_from_noise => Scaling::ByNoise,
+                    _ => Scaling::ByPower,
+                };
+                (data, solver, scaling)
             }
         };
-        let mut solved = self.solve_all(&data, &solver, using.model.is_some())?;
-        solved.warnings.splice(0..0, warnings);
-        solved.warnings.iter().for_each(|warning| self.watcher().warn(warning));
-        Ok(solved)
-    }
-
-    /// Scales each sample so that the solver's λ is the share of its noise level that ADMM takes. It stays
-    /// near its default, since a far smaller one would take too long to converge.
-    fn match_lambda_to_noise(&self, data: &mut DataScenario, solver: &Solver) -> Result<()> {
-        let lambda = solver.parameters.iter().find(|p| p.name == "lambda").map_or(1.0, |p| p.initial);
-        let levels =
-            |indices: &Vec<usize>| Ok(Levels::new(&data.problem(indices, self.runtime.device()))?.samples);
-        let levels: Vec<Vec<_>> =
-            data.system().chunks(0..data.samples()).par_iter().map(levels).collect::<Result<_>>()?;
-        data.scale_samples(
-            levels.iter().flatten().map(|level| (0.6 * level.noise / lambda).clamp(0.05, 20.0)),
-        );
-        Ok(())
-    }
-
-    /// The solution of some consecutive samples, and its fit.
-    fn solve_chunk(
-        &self,
-        data: &DataScenario,
-        solver: &Solver,
-        indices: &[usize],
-    ) -> Result<(Solution, FitReport)> {
-        let (device, mut before) = (self.runtime.device(), None);
-        let (problem, mut solution) = if solver.is_oracle() {
-            let batch = data.batch(Split::Test, indices, device)?;
-            let solution = solver.solve_batch(&batch)?;
-            (batch.problem, solution)
-        } else {
-            let (problem, earlier) = (data.problem(indices, device), [solver.layers() - 1]);
-            // The last step shows whether a solver has converged, unless it can tell by itself.
-            let knows = solver.tolerance.is_some() || solver.method().self_checking;
-            let earlier = &earlier[..usize::from(earlier[0] > 0 && !solver.refit && !knows)];
-            let solution =
-                solver.trace(&problem, earlier, &mut |solution| before = Some(solution.clone()))?;
-            (problem, solution)
-        };
-        solution.clear_rows(&data.zero_columns());
-        let fit = FitReport::new(data, indices[0], &problem, solver, &solution, before.as_ref());
-        Ok((solution, fit))
-    }
-
-    fn solve_all(&self, data: &DataScenario, solver: &Solver, trained: bool) -> Result<Solved> {
-        let (system, samples) = (data.system(), data.samples());
-        crate::io::check_memory(
-            samples as f64 * system.sample_bytes() / 2.0,
-            &format!("the estimates of {samples} samples"),
-        )?;
         self.watcher().note(format_args!(
             "{}: read in order {} as T={samples}, {}",
             data.dataset.name,
             data.dataset.layout(),
-            system.dimensions
+            data.system().dimensions
         ));
-        let task = self.watcher().task("solving", samples);
-        let solve = |indices: &Vec<usize>| {
-            self.solve_chunk(data, solver, indices).inspect(|_| task.advance(indices.len()))
-        };
-        let (mut solutions, fits): (Vec<Solution>, Vec<FitReport>) =
-            system.chunks(0..samples).par_iter().map(solve).collect::<Result<_>>()?;
-        let diverged = || solutions.iter().flat_map(|solution| &solution.diverged);
-        if let Some(first) = diverged().position(|&diverged| diverged) {
-            return Err(Error::diverged(format!(
-                "{}: {} diverged on {} of {samples} samples, first on sample {first}; choose a smaller step, more damping or the method `{DEFAULT_SOLVER}`",
-                data.dataset.name,
-                solver.name,
-                diverged().filter(|&&diverged| diverged).count()
-            )));
-        }
-        let mut fit = FitReport::default();
-        fits.into_iter().for_each(|chunk| fit.append(chunk));
-        let each_sample =
-            solutions.iter().flat_map(|s| (0..s.signal.samples()).map(move |t| s.signal.sample(t)));
-        let silent: Vec<bool> = each_sample.map(|values| values.iter().all(|&value| value == 0.0)).collect();
-
-        let gather = |solutions: &[Solution]| {
-            let signals: Vec<&Signals> = solutions.iter().map(|solution| &solution.signal).collect();
-            Signals::to_array(&signals, |t, row| data.scale(t) / system.units.column_norm(row))
-        };
-        let estimate = gather(&solutions)?;
-        let symbols = system.alphabet.as_ref().map(|alphabet| {
-            solutions.iter_mut().for_each(|solution| solution.round_to(alphabet));
-            gather(&solutions)
-        });
-        estimate.check_finite("the estimate, which is stored in single precision,")?;
-        let shape = [samples, system.dimensions.devices];
-        let scores =
-            || Array::new(shape, solutions.iter().flat_map(|s| s.score.iter().copied()).collect::<Vec<_>>());
-        let mut solved = Solved {
-            first: FirstSample::new(data, &estimate),
-            estimate: data.dataset.restore_layout(estimate),
-            layout: data.dataset.layout().to_owned(),
-            symbols: symbols.transpose()?.map(|symbols| data.dataset.restore_layout(symbols)),
-            active: Array::new(
-                shape,
-                solutions.iter().flat_map(|s| s.active.iter().copied()).collect::<Vec<_>>(),
-            )?,
-            probability: solutions.iter().all(|solution| solution.is_probability).then(scores).transpose()?,
-            iterations: fit.iterations.iter().copied().map(f64::from).sum::<f64>() / samples as f64,
-            warnings: Vec::new(),
-            method: solver.name.clone(),
-            fit,
-        };
-        solved.warnings = fit::warnings(data, solver, &solved, &silent, trained);
-        Ok(solved)
+        Ok((Solving::new(solver, scaling, &self.runtime, samples, warnings), data))
     }
 
     /// Scores a model on every sample of a file, beside the oracle. The config gives the keys of `[evaluate]`.
     pub fn evaluate_files(&self, using: &Using, files: &DataFiles, config: &Config) -> Result<Results> {
-        self.score(using, &using.read(files)?, config, json!({ "kind": "file", "data": files }))
+        let (dataset, rest) = match Portions::open(files, using.known()) {
+            Some((head, rest)) => (Dataset::loaded(head, using.known())?, Some(rest)),
+            None => (using.read(files)?, None),
+        };
+        self.score(using, (&dataset, rest), config, json!({ "kind": "file", "data": files }))
     }
 
     /// Scores a model on every sample of some arrays in memory, beside the oracle.
     pub fn evaluate_data(&self, using: &Using, dataset: &Dataset, config: &Config) -> Result<Results> {
-        self.score(using, dataset, config, json!({ "kind": IN_MEMORY }))
+        self.score(using, (dataset, None), config, json!({ "kind": IN_MEMORY }))
     }
 
-    fn score(&self, using: &Using, dataset: &Dataset, config: &Config, source: Value) -> Result<Results> {
+    /// `dataset` is the head of a large file if there is a reader of all its samples.
+    fn score(
+        &self,
+        using: &Using,
+        (dataset, all): (&Dataset, Option<Portions>),
+        config: &Config,
+        source: Value,
+    ) -> Result<Results> {
         let refusal =
             || Error::input("only a model is evaluated; `compare` scores methods, on a config with data");
         let (model, mut warnings) = (using.model.ok_or_else(refusal)?, Vec::new());
         let data = self.in_units_of(model, dataset, using.rescale, &mut warnings)?;
+        data.notes().iter().for_each(|note| self.watcher().note(note));
         warnings.iter().for_each(|warning| self.watcher().warn(warning));
         let mut config = config.clone().set(&format!("method.{}", model.method()), &using.options);
         if config.tree["evaluate"].get("samples").is_none() {
-            config = config.set("evaluate.samples", data.samples());
+            config = config.set("evaluate.samples", all.as_ref().map_or(data.samples(), Portions::samples));
         }
-        let study = Study::of_data(self, &config, std::sync::Arc::new(data), source)?;
+        let data: Arc<dyn SampleSource> = match all {
+            Some(portions) => Arc::new(Streamed::new(data, portions)),
+            None => Arc::new(data),
+        };
+        let study = Study::of_data(self, &config, data, source)?;
         self.evaluate_on(model, &config, &study)
     }
 

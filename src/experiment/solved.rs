@@ -47,21 +47,36 @@ impl Solved {
         arrays
     }
 
-    /// Writes `X_hat`, `active` and the fit in the format that the extension names, and returns the files written.
-    pub fn write(&self, path: impl AsRef<std::path::Path>) -> Result<Vec<std::path::PathBuf>> {
-        let (fit, version) = (self.fit_arrays(), Array::scalar(io::FORMAT_VERSION.into()));
+    /// The mean number of active rows.
+    pub(super) fn mean_active(&self) -> f64 {
+        self.active.energy(0..self.active.len()) / self.active.shape()[0] as f64
+    }
+
+    /// The arrays that grow with the samples and the rows.
+    pub(super) fn sample_arrays(&self) -> Vec<(&'static str, &Array)> {
         let mut arrays = vec![("X_hat", &self.estimate), ("active", &self.active)];
         arrays.extend(self.probability.as_ref().map(|probability| ("probability", probability)));
         arrays.extend(self.symbols.as_ref().map(|symbols| ("symbols", symbols)));
-        arrays.extend(fit.iter().map(|(name, array)| (*name, array)));
-        // The mark promises proxfold's own axis order.
-        arrays.extend((self.layout == "TLM").then_some((io::FORMAT_NAME, &version)));
+        arrays
+    }
+
+    /// The fit, and the mark that promises proxfold's own axis order.
+    pub(super) fn summary_arrays(&self) -> Vec<(&'static str, Array)> {
+        let mark =
+            (self.layout == "TLM").then(|| (io::FORMAT_NAME, Array::scalar(io::FORMAT_VERSION.into())));
+        self.fit_arrays().into_iter().chain(mark).collect()
+    }
+
+    /// Writes `X_hat`, `active` and the fit in the format that the extension names, and returns the files written.
+    pub fn write(&self, path: impl AsRef<std::path::Path>) -> Result<Vec<std::path::PathBuf>> {
+        let (mut arrays, summary) = (self.sample_arrays(), self.summary_arrays());
+        arrays.extend(summary.iter().map(|(name, array)| (*name, array)));
         io::write_arrays(path, &arrays)
     }
 }
 
 /// The first sample, as a plot shows it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct FirstSample {
     /// The mean power of each row of X̂, and of X if the data holds it.
     pub powers: Vec<f64>,

@@ -150,6 +150,16 @@ impl Study {
         self.own_metrics.iter().map(|metric| metric.key()).collect()
     }
 
+    /// The numbers of the repeats after the first.
+    pub(super) fn later_repeats(&self) -> std::ops::Range<usize> {
+        1..self.layout.repeats as usize
+    }
+
+    #[cfg(test)]
+    pub fn entry(&self, name: &str) -> crate::method::Entry {
+        self.layout.entry(name).unwrap()
+    }
+
     pub fn seed(&self) -> u64 {
         self.layout.seed
     }
@@ -185,12 +195,16 @@ impl Study {
             table.extend(used.map(|key| (key.to_owned(), job.settings[key].clone())));
             tables.insert(job.solver.name.clone(), Value::Object(table));
         }
-        Ok(json!({
+        let mut resolved = json!({
             "seed": self.layout.seed,
             "methods": tables.keys().collect::<Vec<_>>(),
             "scenario": self.scenario_settings,
             "evaluate": settings::tree(&self.layout.evaluate),
             "method": tables,
-        }))
+        });
+        if self.layout.repeats > 1 {
+            resolved["repeats"] = json!(self.layout.repeats);
+        }
+        Ok(resolved)
     }
 }

@@ -99,7 +99,18 @@ struct Studies {
 
 impl Studies {
     fn new(workbench: &Workbench, config: &Config, sweep: &Settings, position: &[usize]) -> Result<Self> {
-        let [testing, training] = [false, true].map(|training| sweep.config_at(config, position, training));
+        Self::repeat(workbench, config, sweep, position, 0)
+    }
+
+    fn repeat(
+        workbench: &Workbench,
+        config: &Config,
+        sweep: &Settings,
+        position: &[usize],
+        repeat: usize,
+    ) -> Result<Self> {
+        let [testing, training] =
+            [false, true].map(|training| sweep.config_at(config, position, training).repeat(repeat));
         let training =
             (training.tree != testing.tree).then(|| Study::new(workbench, &training, None)).transpose()?;
         let units = training.as_ref().map(|study| ModelUnits {
@@ -206,7 +217,11 @@ impl Workbench {
             ));
             let run = || {
                 let studies = Studies::new(self, config, &sweep, position)?;
-                let point = self.run_point(studies.training(), &studies.testing, &store)?;
+                let run = |studies: &Studies| self.run_point(studies.training(), &studies.testing, &store);
+                let later = studies.testing.later_repeats();
+                let later =
+                    later.map(|repeat| run(&Studies::repeat(self, config, &sweep, position, repeat)?));
+                let point = run(&studies)?.repeated(later)?.point(&studies.testing);
                 if point.failures().next().is_none() {
                     io::write_atomic(&path, settings::tree(&point).to_string().as_bytes())?;
                 }
@@ -215,6 +230,7 @@ impl Workbench {
             let failed = |error: Error| Point {
                 position: Vec::new(),
                 samples: 0,
+                repeats: 1,
                 outcomes: Vec::new(),
                 failure: Some(error.to_string()),
             };

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::evaluate::{self, Contender};
+use super::evaluate::Evaluation;
 use super::results::FORMAT_VERSION;
+use super::running::Contender;
 use super::store::Store;
 use super::verdict::Judged;
 use super::{Config, Point, Results, Study, Verdict};
@@ -185,6 +186,7 @@ impl Workbench {
             config = config.set(&format!("method.{name}.fit"), "train");
         }
         let study = Study::new(self, &config, Some(&[name]))?;
+        study.scenario.notes().iter().for_each(|note| self.watcher().note(note));
         study.scenario.warnings().iter().for_each(|warning| self.watcher().warn(warning));
         Ok(study)
     }
@@ -203,16 +205,27 @@ impl Workbench {
     /// # Ok::<(), proxfold::Error>(())
     /// ```
     pub fn compare(&self, config: &Config, folder: impl AsRef<Path>) -> Result<Results> {
-        let mut study = Study::new(self, config, None)?;
-        study.layout.evaluate.by_layer.get_or_insert(true);
-        crate::io::check_writable(&folder.as_ref().join("results.json"))?;
-        let store = Store { workbench: self, folder: folder.as_ref(), plain_names: true };
-        let point = self.run_point(&study, &study, &store)?;
+        let study_of = |repeat: usize| {
+            let mut study = Study::new(self, &config.repeat(repeat), None)?;
+            study.layout.evaluate.by_layer.get_or_insert(true);
+            Ok(study)
+        };
+        let (study, folder) = (study_of(0)?, folder.as_ref());
+        crate::io::check_writable(&folder.join("results.json"))?;
+        study.scenario.notes().iter().for_each(|note| self.watcher().note(note));
+        let run = |study: &Study, plain_names| {
+            self.run_point(study, study, &Store { workbench: self, folder, plain_names })
+        };
+        let later = study.later_repeats().map(|repeat| {
+            self.watcher().note(format_args!("repeat {} of {}", repeat + 1, study.layout.repeats));
+            run(&study_of(repeat)?, false)
+        });
+        let point = run(&study, true)?.repeated(later)?.point(&study);
         Ok(self.results(config, &study, study.resolved()?, vec![point]))
     }
 
     /// Fits the methods on `training` and scores them on `testing`.
-    pub(super) fn run_point(&self, training: &Study, testing: &Study, store: &Store) -> Result<Point> {
+    pub(super) fn run_point(&self, training: &Study, testing: &Study, store: &Store) -> Result<Evaluation> {
         let mut contenders = Vec::new();
         for (job, solver) in training.jobs()?.iter().zip(&testing.solvers) {
             let mut contender = Contender::new(solver.clone());
@@ -229,7 +242,8 @@ impl Workbench {
             }
             contenders.push(contender);
         }
-        evaluate::evaluate(self, testing, contenders)
+        // Only a comparison times the set-up, and only in its first repeat.
+        Evaluation::new(self, testing, contenders, store.plain_names)
     }
 
     /// Scores a model on the test samples of the config's scenario, beside the oracle.
@@ -258,7 +272,7 @@ impl Workbench {
             );
             contenders.extend(oracle.ok().map(Contender::new));
         }
-        let point = evaluate::evaluate(self, study, contenders)?;
+        let point = Evaluation::new(self, study, contenders, false)?.point(study);
         let mut resolved = study.resolved()?;
         resolved["model"] = model.settings.clone();
         Ok(self.results(config, study, resolved, vec![point]))

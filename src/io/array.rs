@@ -131,6 +131,24 @@ impl Array {
         self.values.get(flat_index)
     }
 
+    /// The sum of the squared magnitudes of some entries, in double precision.
+    pub(crate) fn energy(&self, entries: std::ops::Range<usize>) -> f64 {
+        fn sum<T: Copy>(values: &[T], square: impl Fn(T) -> f64) -> f64 {
+            let ((whole, rest), mut sums) = (values.as_chunks::<4>(), [0.0; 4]);
+            whole.iter().for_each(|values| (0..4).for_each(|lane| sums[lane] += square(values[lane])));
+            sums.into_iter().chain(rest.iter().map(|&value| square(value))).sum()
+        }
+        match &self.values {
+            Values::Bool(values) => values[entries].iter().filter(|&&on| on).count() as f64,
+            Values::F32(values) => sum(&values[entries], |value| f64::from(value).powi(2)),
+            Values::F64(values) => sum(&values[entries], |value| value * value),
+            Values::C32(values) => {
+                sum(&values[entries], |z| f64::from(z.re).powi(2) + f64::from(z.im).powi(2))
+            }
+            Values::C64(values) => sum(&values[entries], |value| value.norm_sqr()),
+        }
+    }
+
     /// The entries, without a copy.
     pub fn into_values(self) -> Values {
         self.values

@@ -235,17 +235,20 @@ pub(super) fn encode(array: &Array, part: Part, out: &mut Vec<u8>) {
     fn complex<T: Copy, const SIZE: usize>(
         values: &[Complex<T>],
         part: Part,
-        bytes: fn(T) -> [u8; SIZE],
+        bytes: impl Fn(T) -> [u8; SIZE],
         out: &mut Vec<u8>,
     ) {
-        for z in values {
-            if part != Part::Imaginary {
-                out.extend(bytes(z.re));
+        if part == Part::Interleaved {
+            let start = out.len();
+            out.resize(start + 2 * SIZE * values.len(), 0);
+            for (slots, z) in
+                out[start..].as_chunks_mut::<SIZE>().0.as_chunks_mut::<2>().0.iter_mut().zip(values)
+            {
+                *slots = [bytes(z.re), bytes(z.im)];
             }
-            if part != Part::Real {
-                out.extend(bytes(z.im));
-            }
+            return;
         }
+        out.extend(values.iter().flat_map(|z| bytes(if part == Part::Real { z.re } else { z.im })));
     }
     let parts = if array.is_complex() && part == Part::Interleaved { 2 } else { 1 };
     out.reserve(array.len() * parts * part_type(array).size());

@@ -86,6 +86,15 @@ impl ArrayFile {
         Self { path: path.to_owned(), format, bytes: Vec::new(), entries, items, remarks: Remarks::default() }
     }
 
+    /// Puts another item in the place of the one with this name.
+    pub(super) fn replace(&mut self, name: &str, other: impl FnOnce(&Entry) -> Item) {
+        if let Some(entry) = self.entries.iter_mut().rfind(|entry| entry.name == name) {
+            let item = other(entry);
+            entry.clone_from(&item.entry);
+            self.items.push(item);
+        }
+    }
+
     /// Refuses a table that can be read in more than one way.
     fn settled(self) -> Result<Self> {
         let open = self.doubts().iter().find(|doubt| doubt.evidence == Evidence::Open).map(Doubt::refusal);

@@ -33,7 +33,7 @@ pub use array::{Array, Values};
 pub(crate) use atomic::{check_writable, write_atomic};
 pub(crate) use container::Container;
 pub use dataset::DataFiles;
-pub(crate) use dataset::{Bundle, Known};
+pub(crate) use dataset::{Bundle, Known, Portions};
 pub(crate) use file::ArrayFile;
 pub use file::read_arrays;
 pub(crate) use item::Entry;

@@ -13,6 +13,7 @@ mod panels;
 mod product;
 pub(crate) mod row_filter;
 mod simd;
+pub(crate) mod singular;
 pub(crate) mod unrolled;
 
 pub(crate) use extension::{CpuOp, Output, Pullback, run};

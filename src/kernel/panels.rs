@@ -61,10 +61,18 @@ impl Panels {
     }
 
     pub fn largest_off_diagonal(&self) -> f32 {
-        let entries =
-            (0..self.columns).flat_map(|j| (0..self.rows).filter(move |&i| i != j).map(move |i| (i, j)));
-        let energy = |at: usize| (0..self.planes).map(|plane| self.values[at + plane * PANEL].powi(2)).sum();
-        entries.map(|(i, j)| energy(self.place(i, j))).fold(0.0, f32::max).sqrt()
+        let mut largest = [0.0f32; PANEL];
+        for (at, column) in self.values.chunks_exact(self.planes * PANEL).enumerate() {
+            let mut energies = [0.0; PANEL];
+            for plane in column.as_chunks::<PANEL>().0 {
+                (0..PANEL).for_each(|row| energies[row] += plane[row] * plane[row]);
+            }
+            if let Some(own) = energies.get_mut((at % self.columns).wrapping_sub(at / self.columns * PANEL)) {
+                *own = 0.0;
+            }
+            (0..PANEL).for_each(|row| largest[row] = largest[row].max(energies[row]));
+        }
+        largest.into_iter().fold(0.0, f32::max).sqrt()
     }
 
     /// Becomes the part of a square matrix on the given rows and the same columns, for which it must

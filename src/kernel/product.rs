@@ -27,13 +27,20 @@ pub(super) struct Factors {
     /// Signal columns for a complex matrix; lines for a real one.
     columns: usize,
     planes: usize,
+    /// Whether `values` holds the transpose of that, which a whole signal has already.
+    by_lines: bool,
 }
 
 impl Factors {
     /// Room for `rows` rows of `lines` lines, to multiply a matrix with `planes` planes.
     pub fn new(rows: usize, lines: usize, planes: usize) -> Self {
-        let mut factors =
-            Self { indices: Vec::with_capacity(rows), values: Vec::new(), columns: lines / planes, planes };
+        let mut factors = Self {
+            indices: Vec::with_capacity(rows),
+            values: Vec::new(),
+            columns: lines / planes,
+            planes,
+            by_lines: false,
+        };
         factors.values = vec![0.0; rows * factors.width()];
         factors
     }
@@ -46,7 +53,7 @@ impl Factors {
     /// Empties the list. `lines` may be fewer than it was made for.
     pub fn reset(&mut self, lines: usize) {
         self.indices.clear();
-        self.columns = lines / self.planes;
+        (self.columns, self.by_lines) = (lines / self.planes, false);
     }
 
     pub fn len(&self) -> usize {
@@ -68,20 +75,32 @@ impl Factors {
         }
     }
 
-    /// Fills an empty list with the negatives of the first `rows` rows of a `[line][stride]` buffer.
-    pub fn set_negated_lines(&mut self, lines: &[f32], stride: usize, rows: usize) {
-        let width = self.width();
+    /// Becomes `sign` times the first `rows` rows of `count` lines that lie `stride` apart.
+    #[inline(always)]
+    pub fn set_lines(&mut self, sign: f32, lines: &[f32], [count, rows, stride]: [usize; 3]) {
+        self.reset(count);
         self.indices.extend(0..rows as u32);
-        for (column, lines) in lines.chunks_exact(self.planes * stride).take(self.columns).enumerate() {
-            let slots = self.values.chunks_exact_mut(width).take(rows);
-            if self.planes == 1 {
-                slots.zip(lines).for_each(|(slots, value)| slots[column] = -value);
-            } else {
-                for ((slots, re), im) in slots.zip(lines).zip(&lines[stride..]) {
-                    slots[3 * column..3 * column + 3].copy_from_slice(&[-re, -im, -re - im]);
+        self.by_lines = true;
+        let mut slots = self.values.chunks_exact_mut(rows * (2 * self.planes - 1));
+        for (column, slots) in (0..self.columns).zip(&mut slots) {
+            let (slots, others) = slots.split_at_mut(rows);
+            let real = &lines[column * self.planes * stride..][..rows];
+            for (slot, value) in slots.iter_mut().zip(real) {
+                *slot = sign * value;
+            }
+            if self.planes == 2 {
+                let ((slots, sums), imaginary) =
+                    (others.split_at_mut(rows), &lines[(2 * column + 1) * stride..]);
+                for (((slot, sum), re), im) in slots.iter_mut().zip(sums).zip(real).zip(imaginary) {
+                    (*slot, *sum) = (sign * im, sign * (re + im));
                 }
             }
         }
+    }
+
+    /// The distances in `values` between two rows, and between two entries of a row.
+    fn steps(&self) -> (usize, usize) {
+        if self.by_lines { (1, self.len()) } else { (self.width(), 1) }
     }
 
     /// Adds row `index`, whose value on each line is `value(line)`.
@@ -152,7 +171,8 @@ struct Tile<'a> {
     next: Option<(*const f32, &'a [u32])>,
     /// At the tile's first column in the block's first row.
     factors: *const f32,
-    width: usize,
+    /// As [`Factors::steps`] gives them.
+    steps: (usize, usize),
     /// At the tile's first line and the panel's first row. They may be the same.
     base: *const f32,
     out: *mut f32,
@@ -165,8 +185,8 @@ impl WithSimd for Product<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let Self { matrix, factors, base, out } = self;
-        let (planes, stride, width, count) =
-            (matrix.planes, stride(matrix.rows), factors.width(), factors.len());
+        let (planes, stride, steps, count) =
+            (matrix.planes, stride(matrix.rows), factors.steps(), factors.len());
         let panel = |index: usize| matrix.values.as_ptr().wrapping_add(index * matrix.panel_len());
         let (panels, far) = (matrix.rows.div_ceil(PANEL), matrix.values.len() > NEAR);
         // Blocks and tiles are evened out, since a small remainder would run slowly.
@@ -195,8 +215,8 @@ impl WithSimd for Product<'_> {
                         factors: factors
                             .values
                             .as_ptr()
-                            .wrapping_add(start * width + first * (2 * planes - 1)),
-                        width,
+                            .wrapping_add(start * steps.0 + first * (2 * planes - 1) * steps.1),
+                        steps,
                         base: if start == 0 { base } else { out.cast_const() }.wrapping_add(offset),
                         out: out.wrapping_add(offset),
                         stride,
@@ -267,13 +287,13 @@ impl Tile<'_> {
                     };
                 }
                 for c in 0..C {
-                    let factor = simd.splat_f32s(*factors.add(c * (2 * PLANES - 1) + PASS));
+                    let factor = simd.splat_f32s(*factors.add((c * (2 * PLANES - 1) + PASS) * self.steps.1));
                     for v in 0..V {
                         sums[c][v] = mul_add(simd, entries[v], factor, sums[c][v]);
                     }
                 }
             }
-            factors = factors.wrapping_add(self.width);
+            factors = factors.wrapping_add(self.steps.0);
         }
         sums
     }

@@ -11,7 +11,10 @@ pub(crate) enum InstructionSet {
     Avx512(pulp::x86::V4),
     #[cfg(target_arch = "x86_64")]
     Avx2(pulp::x86::V3),
-    /// Four lanes of plain Rust, which the compiler maps to SSE2 or NEON.
+    /// What pulp chooses, which on ARM is NEON.
+    #[cfg(not(target_arch = "x86_64"))]
+    Native(pulp::Arch),
+    /// Four lanes of plain Rust, which the compiler maps to whatever vectors every such processor has.
     Portable,
 }
 
@@ -24,6 +27,10 @@ impl InstructionSet {
             sets.extend(pulp::x86::V4::try_new().map(Self::Avx512));
             sets.extend(pulp::x86::V3::try_new().map(Self::Avx2));
         }
+        #[cfg(not(target_arch = "x86_64"))]
+        sets.extend(
+            Some(pulp::Arch::new()).filter(|arch| !matches!(arch, pulp::Arch::Scalar)).map(Self::Native),
+        );
         sets.push(Self::Portable);
         sets
     }
@@ -52,6 +59,8 @@ impl InstructionSet {
             Self::Avx512(_) => "avx512",
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(_) => "avx2",
+            #[cfg(not(target_arch = "x86_64"))]
+            Self::Native(_) => "native",
             Self::Portable => "portable",
         }
     }
@@ -64,6 +73,8 @@ impl InstructionSet {
             Self::Avx512(simd) => Simd::vectorize(simd, work),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(simd) => Simd::vectorize(simd, work),
+            #[cfg(not(target_arch = "x86_64"))]
+            Self::Native(arch) => arch.dispatch(work),
             Self::Portable => Simd::vectorize(pulp::Scalar128b, work),
         }
     }

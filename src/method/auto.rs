@@ -136,7 +136,7 @@ impl Auto {
             "nonnegative needs one matrix S for all columns of a sample here; `fista-gs` and `admm` do not"
         );
         Ok(Self {
-            vamp: Adaptive::new(setup)?,
+            vamp: Adaptive::new(setup)?.with_peaks(),
             nonnegative,
             coherence: OnceLock::new(),
             shared: OnceLock::new(),
@@ -183,10 +183,11 @@ impl Auto {
 
     fn refine(&self, problem: &Problem, first: Estimate, run: &Run) -> Result<Estimate> {
         let (dimensions, samples, device) = (problem.dimensions(), problem.samples(), problem.device());
-        let residual = problem.residual(first.signal.clone());
-        let misfit = sample_energy(residual.clone());
-        let floor = sample_energy(problem.measurements()) * 1e-9 + 1e-30;
-        let peaks = row_energy(problem.operator().adjoint(residual)).max_dim(3) / (misfit.clone() + floor);
+        let (misfit, peak) = first.misfit.clone().zip(first.peak.clone()).unwrap_or_else(|| {
+            let residual = problem.residual(first.signal.clone());
+            (sample_energy(residual.clone()), row_energy(problem.operator().adjoint(residual)).max_dim(3))
+        });
+        let peaks = peak / (misfit.clone() + sample_energy(problem.measurements()) * 1e-9 + 1e-30);
         let (peaks, y, noise) = (host(peaks), problem.host_measurements(), problem.host_noise_var());
         let or_zero =
             |values: Option<_>, each: usize| values.map_or_else(|| vec![0.0; samples * each], host::<4>);

@@ -3,8 +3,10 @@
 use burn::tensor::Tensor;
 
 use crate::Result;
+use crate::kernel::InstructionSet;
+use crate::kernel::singular::{Reached, Singular};
 use crate::problem::{Eigenbasis, Eigenvalues, Operator, Problem};
-use crate::tensor::sample_energy;
+use crate::tensor::{sample_energy, tensor};
 
 /// Explicit matrices are rotated to their singular basis, where one decomposition serves every sample,
 /// iteration and shift. Any other operator stays as it is, and solves by itself.
@@ -43,6 +45,19 @@ pub(crate) struct Residual {
 /// The mean over the parts of each column's energy, `[T, M, 1, 1]`.
 fn column_power(signal: Tensor<4>) -> Tensor<4> {
     signal.square().sum_dim(3).mean_dim(2)
+}
+
+/// The packed basis that the fused ops need, if S is one constant matrix and Y carries no gradient.
+pub(crate) fn packed(problem: &Problem, set: Option<InstructionSet>) -> Option<Singular> {
+    let set = set.filter(|_| problem.system.matrix.is_some() && !problem.measurements.is_autodiff())?;
+    problem.operator().eigenbasis(&problem.device()).ok()??.packed(problem.dimensions(), set)
+}
+
+/// Takes X, and the number for each of its rows, out of what a fused op has reached.
+pub(crate) fn outputs(problem: &Problem, reached: &mut Reached) -> [Tensor<4>; 2] {
+    let (dims, device) = (problem.dimensions().signal(problem.samples()), problem.device());
+    let [signal, rows] = [&mut reached.signal, &mut reached.rows].map(std::mem::take);
+    [tensor(signal, dims, &device), tensor(rows, [dims[0], 1, 1, dims[3]], &device)]
 }
 
 impl Basis {

@@ -6,6 +6,8 @@ mod auto;
 mod basis;
 mod constraints;
 mod evidence;
+#[cfg(test)]
+mod fused_tests;
 mod host;
 mod iteration;
 mod learned;
@@ -16,6 +18,7 @@ pub(crate) mod refit;
 mod registry;
 mod setup;
 mod solver;
+pub(crate) mod sources;
 pub(crate) mod subspace;
 mod vamp;
 

@@ -51,6 +51,8 @@ pub(crate) struct Solver {
     pub label: String,
     /// The method's table with every default filled in. Building from it gives this solver again.
     pub options: Map<String, Value>,
+    /// The keys that it takes beside those, which have no default.
+    pub unset: Vec<String>,
     pub fit: Fit,
     /// The `train` and `search` tables, for whoever fits the solver.
     pub train: Value,
@@ -119,6 +121,7 @@ impl Solver {
                     runtime,
                     fit,
                     layers: 0,
+                    depth_is_given: ["layers", "iterations"].iter().any(|key| entry.table.get(key).is_some()),
                     given: given.clone(),
                     resolved: Map::new(),
                     history,
@@ -194,6 +197,7 @@ impl Solver {
         }
 
         let mut options = setup.resolved;
+        let unset = options.iter().filter(|(_, value)| value.is_null()).map(|(key, _)| key.clone()).collect();
         options
             .retain(|key, value| !value.is_null() && !["label", "train", "search"].contains(&key.as_str()));
         // A threshold that is only the method's default gives way to a calibrated one.
@@ -208,6 +212,7 @@ impl Solver {
             tolerance: tolerance.map(|value| value as f32),
             label,
             options,
+            unset,
             fit: if method.is_oracle { Fit::None } else { fit },
             train,
             search,
@@ -319,18 +324,35 @@ impl Solver {
         earlier: &[usize],
         visit: &mut dyn FnMut(&Solution),
     ) -> Result<Solution> {
+        let problem = &*self.seen(problem);
+        self.solve_after(problem, earlier, &mut |estimate| visit(&self.decide(estimate, problem)))
+    }
+
+    /// [`trace`](Self::trace), which spares the decisions at the earlier depths.
+    pub fn solve_after(
+        &self,
+        problem: &Problem,
+        earlier: &[usize],
+        visit: &mut dyn FnMut(Estimate),
+    ) -> Result<Solution> {
         let (problem, depths) = (&*self.seen(problem), [earlier, &[self.layers()]].concat());
         let run = Run { depths, tolerance: self.tolerance, watcher: self.watcher.clone() };
         let mut latest = None;
         let iterations = self.algorithm()?.run(problem, &self.schedule(), &run, &mut |estimate| {
-            latest.replace(self.decide(estimate, problem)).inspect(|solution| visit(solution));
+            latest.replace(estimate).into_iter().for_each(&mut *visit);
         })?;
-        let mut solution = latest.ok_or_else(|| Error::failure("a solver has no iterations"))?;
+        let mut solution =
+            self.decide(latest.ok_or_else(|| Error::failure("a solver has no iterations"))?, problem);
         solution.iterations = iterations;
         if self.refit {
             refit::on_detected_support(problem, &mut solution)?;
         }
         Ok(solution)
+    }
+
+    /// The solver as it is after its first layers, as a trace shows it.
+    pub fn truncated(&self, layers: usize) -> Self {
+        Self { network: self.network.first(layers), refit: false, ..self.clone() }
     }
 
     fn decide(&self, estimate: Estimate, problem: &Problem) -> Solution {

@@ -123,6 +123,16 @@ impl Network {
         self.matrices.iter().skip(slot).step_by(self.matrices_per_layer().max(1)).map(matrix).collect()
     }
 
+    /// The first layers alone.
+    pub fn first(&self, layers: usize) -> Self {
+        let head = |rows: &Param<Tensor<2>>| rows.val().narrow(0, 0, layers);
+        Self {
+            matrices: self.matrices[..layers * self.matrices_per_layer()].to_vec(),
+            per_layer: params(self.per_layer.iter().map(head)),
+            ..self.with_table(head(&self.table))
+        }
+    }
+
     /// The network with layers added up to `layers`, each started from the one before it and
     /// decayed as `parameters` declare.
     pub fn grown(&self, parameters: &[Parameter], layers: usize) -> Self {

@@ -56,6 +56,11 @@ impl Schedule {
         self.frozen
     }
 
+    /// A parameter's value in every layer, unless a gradient is to flow to it.
+    pub(crate) fn constants(&self, parameter: &Parameter) -> Option<Vec<f32>> {
+        Some(self.all().get(parameter)).filter(|values| !values.is_autodiff()).map(host)
+    }
+
     pub(crate) fn layer(&self, index: usize) -> Layer<'_> {
         Layer { schedule: self, range: index..index + 1, replaced: None }
     }

@@ -21,6 +21,8 @@ pub struct Estimate {
     pub(crate) noise_var: Option<Tensor<4>>,
     /// Above 0 for each sample that has converged, from a method that can tell better than its last step.
     pub(crate) settled: Option<Tensor<4>>,
+    /// The largest energy of a row of Sᴴ (Y − S X̂), from a method that has it at hand.
+    pub(crate) peak: Option<Tensor<4>>,
 }
 
 impl Estimate {
@@ -34,6 +36,7 @@ impl Estimate {
             blind: None,
             noise_var: None,
             settled: None,
+            peak: None,
         }
     }
 

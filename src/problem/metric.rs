@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::divergence::LOST;
-pub(crate) use super::tally::{Measured, Tally, decibels};
+pub(crate) use super::tally::{Measured, Tally, decibels, paired_margin};
 use super::{Batch, Solution};
 use crate::Array;
 use crate::tensor::Signals;
@@ -65,14 +65,20 @@ pub trait Metric: Send + Sync {
     fn needs_decisions(&self) -> bool {
         false
     }
+
+    /// The [`score`](Self::score) in parts that are independent of each other.
+    #[doc(hidden)]
+    fn parts(&self, sample: &Scored) -> Vec<(f64, f64)> {
+        vec![self.score(sample)]
+    }
 }
 
 /// One test sample with its estimate, in the user's units.
 #[derive(Debug, Clone, Copy)]
 pub struct Scored<'a> {
-    batch: &'a Batch,
-    solution: &'a Solution,
-    t: usize,
+    pub(crate) batch: &'a Batch,
+    pub(crate) solution: &'a Solution,
+    pub(crate) t: usize,
 }
 
 impl Scored<'_> {
@@ -119,10 +125,13 @@ impl dyn Metric + '_ {
         self.score(&Scored { batch, solution, t })
     }
 
+    /// The independent terms of a batch.
+    pub(crate) fn terms(&self, batch: &Batch, solution: &Solution) -> Vec<Ratio> {
+        (0..batch.problem.samples()).flat_map(|t| self.parts(&Scored { batch, solution, t })).collect()
+    }
+
     pub(crate) fn tally(&self, batch: &Batch, solution: &Solution) -> Tally {
-        let mut tally = Tally::default();
-        (0..batch.problem.samples()).for_each(|t| tally.push(self.of(batch, solution, t)));
-        tally
+        Tally::of(&self.terms(batch, solution))
     }
 }
 

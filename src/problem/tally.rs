@@ -1,13 +1,19 @@
 //! Sums over samples, and the intervals that follow from them.
 
 use serde::{Deserialize, Serialize};
+use statrs::distribution::{ContinuousCDF, StudentsT};
 
 use super::metric::{Ratio, Unit};
 
 /// Running sums of a metric's numerators a and denominators b.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Tally {
+    /// The independent terms: samples, their vectors, or whole repeats.
     samples: f64,
+    /// The samples or vectors, even where they are pooled into repeats.
+    draws: f64,
+    /// The terms whose numerator is not zero.
+    hits: f64,
     a: f64,
     b: f64,
     aa: f64,
@@ -26,18 +32,88 @@ pub(crate) struct Measured {
 /// The 97.5% point of the normal distribution.
 const Z: f64 = 1.959_963_984_540_054;
 
+/// The 97.5% point of Student's t distribution.
+fn student(freedom: f64) -> f64 {
+    if freedom > 200.0 {
+        // The first terms of its expansion about the normal distribution.
+        return Z + Z * (Z * Z + 1.0) / (4.0 * freedom);
+    }
+    StudentsT::new(0.0, 1.0, freedom.max(1.0)).map_or(Z, |t| t.inverse_cdf(0.975))
+}
+
+/// Wilson's interval around a share of some trials, at the given point of the normal or t distribution.
+fn wilson(share: f64, trials: f64, point: f64) -> (f64, f64) {
+    let prior = point * point / trials;
+    let centre = (share + prior / 2.0) / (1.0 + prior);
+    let half = point * (((share * (1.0 - share)).max(0.0) + prior / 4.0) / trials).sqrt() / (1.0 + prior);
+    ((centre - half).max(0.0).min(share), (centre + half).min(1.0).max(share))
+}
+
+/// dB for each unit of relative change.
+const SLOPE: f64 = 10.0 / std::f64::consts::LN_10;
+
+/// Half the width of the 95% interval on the difference in dB of two ratios of sums over the same
+/// samples. What makes a sample hard for both cancels.
+pub(crate) fn paired_margin(first: &[Ratio], second: &[Ratio]) -> Option<f64> {
+    let [one, other] = [first, second].map(Tally::of);
+    let share = |(a, b): &Ratio, all: &Tally| a / all.a - b / all.b;
+    let spread: f64 =
+        first.iter().zip(second).map(|(x, y)| (share(x, &one) - share(y, &other)).powi(2)).sum();
+    let margin = SLOPE * student(one.freedom().min(other.freedom())) * (spread * one.correction()).sqrt();
+    (first.len() > 1 && first.len() == second.len() && margin.is_finite()).then_some(margin)
+}
+
 /// A power ratio in dB, held above −300 so that an exact result stays a number.
 pub(crate) fn decibels(ratio: f64) -> f64 {
     10.0 * if ratio < 1e-30 { 1e-30 } else { ratio }.log10()
 }
 
 impl Tally {
+    pub fn of(ratios: &[Ratio]) -> Self {
+        let mut tally = Self::default();
+        ratios.iter().for_each(|&ratio| tally.push(ratio));
+        tally
+    }
+
+    /// Both sums.
+    pub fn total(&self) -> Ratio {
+        (self.a, self.b)
+    }
+
+    /// The same as a single term, for samples that share a draw of the pilots or a trained network.
+    pub fn pooled(&self) -> Self {
+        Self { draws: self.draws, ..Self::of(&[self.total()]) }
+    }
+
+    /// Makes up for the spread that estimating the ratio takes out of the terms: n / (n − 1) if their
+    /// denominators are equal.
+    fn correction(&self) -> f64 {
+        (1.0 - self.bb / (self.b * self.b)).max(0.5).recip()
+    }
+
+    /// The degrees of freedom: one less than the number of equal numerators that would be as
+    /// concentrated as these. So a few samples that hold most of the error widen the interval.
+    fn freedom(&self) -> f64 {
+        (self.a * self.a / self.aa).max(3.0).min(self.samples) - 1.0
+    }
+
     pub fn push(&mut self, (a, b): Ratio) {
-        self.add(&Self { samples: 1.0, a, b, aa: a * a, ab: a * b, bb: b * b });
+        self.add(&Self {
+            samples: 1.0,
+            draws: 1.0,
+            hits: f64::from(a != 0.0),
+            a,
+            b,
+            aa: a * a,
+            ab: a * b,
+            bb: b * b,
+        });
     }
 
     pub fn add(&mut self, other: &Self) {
         self.samples += other.samples;
+        self.draws += other.draws;
+        self.hits += other.hits;
         self.a += other.a;
         self.b += other.b;
         self.aa += other.aa;
@@ -50,6 +126,11 @@ impl Tally {
         self.a
     }
 
+    /// Whether every term is all or nothing.
+    fn is_binary(&self) -> bool {
+        self.aa == self.ab
+    }
+
     /// The ratio of sums, unless nothing was counted.
     pub fn ratio(&self) -> Option<f64> {
         (self.b > 0.0).then(|| self.a / self.b)
@@ -60,33 +141,38 @@ impl Tally {
         self.ratio().map(decibels).filter(|value| value.is_finite())
     }
 
-    /// The variance comes from the delta method over samples, so errors that cluster within a
-    /// sample widen the interval as they should. Error rates use Wilson's interval at the
-    /// equivalent number of independent trials, which stays meaningful when no error was seen.
+    /// The variance comes from the delta method over the terms, so errors that cluster within one
+    /// widen the interval as they should, and the interval from Student's t. Error rates use Wilson's
+    /// interval at the equivalent number of independent trials (Korn and Graubard). Where the terms do
+    /// not vary, as without any error, each sample counts as one trial, since it may fail as a whole.
+    ///
+    /// One term shows no spread, so its interval in dB is empty.
     pub fn measure(&self, unit: Unit) -> Option<Measured> {
         let ratio = self.ratio()?;
         let spread = (self.aa - 2.0 * ratio * self.ab + ratio * ratio * self.bb).max(0.0);
-        let variance = spread / (self.b * self.b) * self.samples / (self.samples - 1.0).max(1.0);
-        let margin = Z * variance.sqrt();
+        let variance = if self.samples > 1.0 { spread / (self.b * self.b) * self.correction() } else { 0.0 };
         let (value, low, high) = match unit {
             Unit::Decibel => {
-                let width = if ratio > 0.0 { 10.0 / std::f64::consts::LN_10 * margin / ratio } else { 0.0 };
+                let margin = student(self.freedom()) * variance.sqrt();
+                let width = if ratio > 0.0 { SLOPE * margin / ratio } else { 0.0 };
                 (decibels(ratio), decibels(ratio) - width, decibels(ratio) + width)
             }
-            Unit::Share if ratio > 0.0 && ratio < 1.0 => {
+            Unit::Share if ratio > 0.0 && ratio < 1.0 && variance > 0.0 && !self.is_binary() => {
+                let margin = student(self.samples - 1.0) * variance.sqrt();
                 (ratio, (ratio - margin).max(0.0), (ratio + margin).min(1.0))
             }
             Unit::Share | Unit::ErrorRate => {
                 let bernoulli = (ratio * (1.0 - ratio)).max(0.0);
-                let trials = if variance > 0.0 && bernoulli > 0.0 {
-                    (bernoulli / variance).min(self.b)
+                let (trials, point) = if variance > 0.0 && bernoulli > 0.0 {
+                    ((bernoulli / variance).min(self.b), student(self.samples - 1.0))
                 } else {
-                    self.b
+                    (self.draws.min(self.b), Z)
                 };
-                let prior = Z * Z / trials;
-                let centre = (ratio + prior / 2.0) / (1.0 + prior);
-                let half = Z * ((bernoulli + prior / 4.0) / trials).sqrt() / (1.0 + prior);
-                (ratio, (centre - half).max(0.0).min(ratio), (centre + half).min(1.0).max(ratio))
+                let (low, high) = wilson(ratio, trials, point);
+                // A few terms that all have errors do not rule out others that have none.
+                let share = self.hits / self.samples;
+                let least = if share > 0.0 { ratio * wilson(share, self.samples, Z).0 / share } else { 0.0 };
+                (ratio, low.min(least), high)
             }
         };
         Some(Measured { value, low, high })
@@ -96,12 +182,14 @@ impl Tally {
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+    use rand_distr::{Binomial, Gamma};
 
     use super::*;
 
     #[test]
     fn intervals_cover_the_true_ratio_nineteen_times_in_twenty() {
-        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+        let mut rng = ChaCha8Rng::seed_from_u64(1);
         let covered = (0..1000).filter(|_| {
             let mut tally = Tally::default();
             for _ in 0..300 {
@@ -114,11 +202,61 @@ mod tests {
         assert!((930..=970).contains(&covered.count()));
     }
 
+    /// How many of 4,000 intervals from four draws each hold the true value.
+    fn coverage(unit: Unit, truth: f64, mut draw: impl FnMut(&mut ChaCha8Rng) -> Ratio) -> f64 {
+        let mut rng = ChaCha8Rng::seed_from_u64(2);
+        let covers = |_: &usize| {
+            let measured = Tally::of(&[(); 4].map(|()| draw(&mut rng))).measure(unit).unwrap();
+            (measured.low..=measured.high).contains(&truth)
+        };
+        (0..4000).filter(covers).count() as f64 / 4000.0
+    }
+
     #[test]
-    fn no_errors_give_wilsons_upper_bound() {
-        let mut tally = Tally::default();
-        (0..10).for_each(|_| tally.push((0.0, 10.0)));
-        let measured = tally.measure(Unit::ErrorRate).unwrap();
+    fn intervals_from_four_samples_cover_93_percent() {
+        // A sum of k squares with mean 1: the energy of a few or of many Gaussian entries.
+        let squares = |k: f64, rng: &mut ChaCha8Rng| rng.sample(Gamma::new(k, 1.0 / k).unwrap());
+        for (error, energy) in [(100.0, 25.0), (10.0, 3.0), (3.0, 100.0), (1.0, 10.0)] {
+            let covered =
+                coverage(Unit::Decibel, -20.0, |rng| (0.01 * squares(error, rng), squares(energy, rng)));
+            assert!((0.93..0.98).contains(&covered), "{error}, {energy}: {covered}");
+        }
+        // Vectors of 1,000 symbols that fail as a whole, now and then or nearly always, and lone errors.
+        for (failing, rate) in [(0.05, 0.2), (0.3, 0.2), (0.7, 0.1), (1.0, 0.05), (1.0, 0.001)] {
+            let covered = coverage(Unit::ErrorRate, failing * rate, |rng| {
+                let errors = rng.sample(Binomial::new(1000, rate).unwrap()) as f64;
+                (errors * f64::from(rng.random_bool(failing)), 1000.0)
+            });
+            assert!(covered >= 0.93, "{failing}, {rate}: {covered}");
+        }
+        assert!(coverage(Unit::Share, 0.6, |rng| (f64::from(rng.random_bool(0.6)), 1.0)) >= 0.93);
+    }
+
+    #[test]
+    fn students_points_are_those_of_the_tables() {
+        for (freedom, point) in [(1.0, 12.706), (3.0, 3.182), (30.0, 2.042), (1000.0, 1.962)] {
+            assert!((student(freedom) - point).abs() < 1e-3);
+        }
+    }
+
+    #[test]
+    fn a_paired_gap_is_covered_and_sharper_than_its_two_figures() {
+        let mut rng = ChaCha8Rng::seed_from_u64(3);
+        let covers = |_: &usize| {
+            let hardness = [(); 4].map(|()| 0.5 + rng.random::<f64>());
+            let [worse, better] = [0.2, 0.1]
+                .map(|error| hardness.map(|hard| (error * hard * (0.98 + 0.04 * rng.random::<f64>()), 1.0)));
+            let [a, b] = [worse, better].map(|ratios| Tally::of(&ratios).measure(Unit::Decibel).unwrap());
+            let margin = paired_margin(&worse, &better).unwrap();
+            assert!(margin < 0.5);
+            (a.value - b.value - decibels(2.0)).abs() <= margin
+        };
+        assert!((0..2000).filter(covers).count() >= 1860);
+    }
+
+    #[test]
+    fn no_errors_give_wilsons_upper_bound_for_the_number_of_samples() {
+        let measured = Tally::of(&[(0.0, 10.0); 100]).measure(Unit::ErrorRate).unwrap();
         assert_eq!((measured.value, measured.low), (0.0, 0.0));
         assert!((measured.high - 0.036_993).abs() < 1e-5);
     }

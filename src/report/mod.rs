@@ -23,7 +23,7 @@ pub(crate) use axis::{Axis, Scale};
 pub(crate) use figure::{Figure, Point, Role, Series};
 pub(crate) use heat_map::HeatMap;
 pub(crate) use page::{Block, Page, Section};
-pub(crate) use raster::png;
+pub(crate) use raster::{glyph_warning, png};
 pub(crate) use solved::check_plot_output;
 pub(crate) use study::{duration, grid_figure, grid_table, write_figure};
 pub(crate) use table::{Cell, Column, Table};

@@ -1,7 +1,10 @@
 //! SVG to PNG, with an embedded font so that every machine gives the same picture.
 
+use std::collections::BTreeSet;
+
 use resvg::tiny_skia::{Color, Pixmap, Transform};
 use resvg::usvg::{Font, FontData, FontKey, FontResolver, Options, Resolvers, Tree};
+use serde_json::Value;
 
 use crate::{Error, Result};
 
@@ -22,6 +25,29 @@ impl FontResolver for Embedded {
     fn load(&self, _: FontKey) -> Option<FontData> {
         Some(FontData::new(dejavu::sans::regular(), 0))
     }
+}
+
+/// Collects the characters of all titles, labels and names in a tree of results.
+fn drawn_text(tree: &Value, is_drawn: bool, found: &mut BTreeSet<char>) {
+    match tree {
+        Value::String(text) if is_drawn => found.extend(text.chars()),
+        Value::Array(items) => items.iter().for_each(|item| drawn_text(item, is_drawn, found)),
+        Value::Object(table) => table.iter().for_each(|(key, value)| {
+            drawn_text(value, ["title", "label", "names", "values"].contains(&key.as_str()), found);
+        }),
+        _ => {}
+    }
+}
+
+/// Says which characters of some results the embedded font lacks, if any.
+pub(crate) fn glyph_warning(results: &Value) -> Option<String> {
+    let (face, mut found) = (ttf_parser::Face::parse(dejavu::sans::regular(), 0).ok()?, BTreeSet::new());
+    drawn_text(results, false, &mut found);
+    let missing: String =
+        found.into_iter().filter(|&c| !c.is_control() && face.glyph_index(c).is_none()).take(20).collect();
+    (!missing.is_empty()).then(|| {
+        format!("the font of the PNG figures lacks {missing}, which show as boxes there; use the SVG figures, or change the title or label")
+    })
 }
 
 /// Renders one of this module's SVG documents at 300 dots per inch.

@@ -2,7 +2,6 @@
 
 use super::latex;
 use super::text::{escape, printable, true_minus};
-use crate::{Error, Result};
 
 /// The heading of a column. Numeric columns are set flush right.
 #[derive(Debug, Clone, Default)]
@@ -109,14 +108,8 @@ impl Table {
     }
 
     /// A header line and the rows, with numbers that read back exactly.
-    pub(crate) fn csv(&self) -> Result<String> {
-        let failed = |cause: String| Error::failure(format!("cannot write CSV: {cause}"));
-        let mut writer = csv::Writer::from_writer(Vec::new());
-        for row in self.grid(csv_field) {
-            writer.write_record(row).map_err(|e| failed(e.to_string()))?;
-        }
-        let bytes = writer.into_inner().map_err(|e| failed(e.to_string()))?;
-        String::from_utf8(bytes).map_err(|e| failed(e.to_string()))
+    pub(crate) fn csv(&self) -> String {
+        self.grid(csv_field).into_iter().map(|row| row.join(",") + "\n").collect()
     }
 
     /// A `table` float for a document that loads `booktabs`.
@@ -172,7 +165,10 @@ fn csv_field(cell: &Cell) -> String {
             // A spreadsheet runs such text as a formula unless an apostrophe leads.
             let formula =
                 text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
-            format!("{}{text}", if formula { "'" } else { "" })
+            let text = format!("{}{text}", if formula { "'" } else { "" });
+            // Spreadsheets differ in what they split at, so all but a plain word is quoted.
+            let is_word = text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+            if is_word { text } else { format!("\"{}\"", text.replace('"', "\"\"")) }
         }
     }
 }

@@ -80,7 +80,7 @@ fn write_curves(folder: &Path, cases: &[Case], iterations: usize) -> Result<()> 
             columns: vec![Column::text("curve"), Column::number(x), Column::number(y)],
             rows: rows.collect(),
         };
-        io::write_atomic(&folder.join(format!("{stem}.csv")), table.csv()?.as_bytes())?;
+        io::write_atomic(&folder.join(format!("{stem}.csv")), table.csv().as_bytes())?;
         write_figure(folder, stem, &figure.svg()?)?;
     }
     Ok(())

@@ -97,7 +97,7 @@ impl Tracked {
     pub(crate) fn write(&self, folder: &Path) -> Result<()> {
         let write = |name: &str, text: String| io::write_atomic(&folder.join(name), text.as_bytes());
         write("track.json", format!("{:#}\n", settings::tree(self)))?;
-        write("track.csv", self.table().csv()?)?;
+        write("track.csv", self.table().csv())?;
         let mut drawings = self.gamma_figures()?;
         for run in self.runs.iter().filter(|_| self.runs.len() <= MOST_PROFILES) {
             let (stem, title) = match &*run.name {

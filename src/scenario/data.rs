@@ -78,7 +78,7 @@ pub(super) fn array_digest(array: &Array) -> String {
 /// The root mean square of the column norms of one or many matrices. Dividing by it leaves X with
 /// the same units in every row and sample.
 fn common_norm(array: &Array) -> Result<f64> {
-    let energy: f64 = (0..array.len()).map(|at| array.get(at).norm_sqr()).sum();
+    let energy: f64 = array.energy(0..array.len());
     let norm = (energy * array.shape()[array.shape().len() - 2] as f64 / array.len() as f64).sqrt();
     ensure!(norm.is_normal(), "the matrix is all zero or out of range");
     Ok(norm)
@@ -144,7 +144,7 @@ impl DataScenario {
         // The scale comes from the training samples alone, unless every sample is for testing.
         let basis = splits.iter().find(|range| !range.is_empty()).cloned().unwrap_or(0..0);
         let area = y.shape()[1] * y.shape()[2];
-        let energy: f64 = (basis.start * area..basis.end * area).map(|at| y.get(at).norm_sqr()).sum();
+        let energy: f64 = y.energy(basis.start * area..basis.end * area);
         ensure!(energy.is_finite(), "the measurements are too large to square; rescale them");
         let level = level_of(energy / basis.len().max(1) as f64, system.dimensions);
         system.units.scale = match reference {
@@ -244,6 +244,18 @@ impl DataScenario {
         })
     }
 
+    /// Other samples of the same file, all for testing, in the units of these.
+    pub fn continued(&self, dataset: Bundle) -> Self {
+        let splits = [0..0, 0..0, 0..dataset.measurements.shape()[0]];
+        Self {
+            dataset: Arc::new(dataset),
+            system: self.system.clone(),
+            splits,
+            level: self.level,
+            own_scales: Vec::new(),
+        }
+    }
+
     pub fn samples(&self) -> usize {
         self.dataset.measurements.shape()[0]
     }
@@ -253,7 +265,7 @@ impl DataScenario {
         let (y, System { units, dimensions, .. }) = (&self.dataset.measurements, &*self.system);
         let area = y.shape()[1] * y.shape()[2];
         let own = |t: usize| {
-            let energy = (t * area..(t + 1) * area).map(|at| y.get(at).norm_sqr()).sum();
+            let energy = y.energy(t * area..(t + 1) * area);
             Some(level_of(energy, *dimensions) / units.scale).filter(|level| level.is_normal()).unwrap_or(1.0)
         };
         self.own_scales = (0..self.samples()).into_par_iter().map(own).collect();
@@ -354,6 +366,10 @@ impl SampleSource for DataScenario {
             ),
         };
         vec![format!("{}: {what} not measured, and estimated as zero", self.dataset.name)]
+    }
+
+    fn notes(&self) -> &[String] {
+        &self.dataset.notes
     }
 
     fn digest(&self) -> Option<String> {

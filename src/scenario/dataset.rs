@@ -94,7 +94,10 @@ impl Dataset {
 
     /// `known` settles layouts and stands in for an absent matrix.
     pub(crate) fn read_for(files: &DataFiles, known: Option<Known>) -> Result<Self> {
-        let mut arrays = Bundle::load(files, known)?;
+        Self::loaded(Bundle::load(files, known)?, known)
+    }
+
+    pub(crate) fn loaded(mut arrays: Bundle, known: Option<Known>) -> Result<Self> {
         let operator = stored::rebuild(&std::mem::take(&mut arrays.described));
         let operator = operator.map_err(|error| error.context(&arrays.name))?;
         let devices = operator.as_ref().map_or(known.map_or(0, |known| known.devices), |s| s.shape()[1]);

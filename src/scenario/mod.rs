@@ -13,6 +13,7 @@ pub(crate) mod noma;
 pub(crate) mod pilots;
 pub(crate) mod random;
 mod span;
+mod streamed;
 pub(crate) mod subspace;
 
 use std::sync::Arc;
@@ -28,6 +29,7 @@ pub use custom::{Draw, Sample, Scenario, ScenarioSetup};
 pub(crate) use data::{DataScenario, ModelUnits, level_of};
 pub use dataset::{Dataset, Sensing};
 pub(crate) use span::Span;
+pub(crate) use streamed::Streamed;
 
 use crate::problem::metric::{self, Metric};
 use crate::problem::{Batch, System};
@@ -74,6 +76,11 @@ pub(crate) trait SampleSource: Send + Sync {
     /// What the user should know of the data.
     fn warnings(&self) -> Vec<String> {
         Vec::new()
+    }
+
+    /// What was passed over in reading it.
+    fn notes(&self) -> &[String] {
+        &[]
     }
 
     /// Identifies the contents of any files that the samples come from.

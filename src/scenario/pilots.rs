@@ -162,7 +162,7 @@ pub(crate) fn read(spec: &str) -> Result<Matrix> {
 /// Normalising the columns moves them a little, so the two steps alternate until both hold.
 pub(crate) fn with_condition_number(mut matrix: Matrix, ratio: f64) -> Result<Matrix> {
     for _ in 0..4 {
-        let spectrum = matrix.spectrum()?;
+        let spectrum = crate::tensor::spectrum::Spectrum::canonical(&matrix)?;
         let (u, rank) = (&spectrum.vectors, spectrum.values.len());
         let gain = |j: usize| ratio.powf(-(j as f64) / (rank.max(2) - 1) as f64) / spectrum.values[j].sqrt();
         let scaled = Mat::from_fn(u.nrows(), rank, |i, j| u[(i, j)] * gain(j));

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use burn::tensor::{Device, Tensor};
 use num_complex::{Complex32, Complex64};
 
-use super::linalg::{self, Mat};
+use super::linalg::Mat;
+use super::spectrum::{self, Spectrum};
 use super::{real_form, tensor};
 use crate::Result;
 use crate::io::Array;
@@ -22,23 +23,6 @@ pub struct Matrix {
     derived: Mutex<Vec<(String, Arc<Matrix>)>>,
     spectrum: OnceLock<Result<Spectrum>>,
     kept: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
-}
-
-/// The non-zero part of the eigendecomposition S Sᴴ = U diag(values) Uᴴ.
-#[derive(Debug)]
-pub(crate) struct Spectrum {
-    /// Squared singular values of S, in descending order; as many as its rank.
-    pub values: Vec<f64>,
-    /// U, `[L, rank]`. It is real when S is.
-    pub vectors: Mat,
-}
-
-impl Spectrum {
-    /// The first `rows` rows of Uᴴ, which are zero beyond the rank.
-    pub fn rotation(&self, rows: usize) -> Mat {
-        let u = &self.vectors;
-        Mat::from_fn(rows, u.nrows(), |i, j| if i < u.ncols() { u[(j, i)].conj() } else { Complex64::ZERO })
-    }
 }
 
 fn lock<T>(cache: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -60,6 +44,10 @@ impl Matrix {
                 Complex32::new(value.re as f32, if complex { value.im as f32 } else { 0.0 })
             }));
         }
+        Self::of(rows, columns, complex, values)
+    }
+
+    fn of(rows: usize, columns: usize, complex: bool, values: Vec<Complex32>) -> Self {
         Self {
             rows,
             columns,
@@ -72,6 +60,11 @@ impl Matrix {
         }
     }
 
+    /// A copy from which nothing has been derived yet.
+    pub(crate) fn fresh(&self) -> Self {
+        Self::of(self.rows, self.columns, self.complex, self.values.clone())
+    }
+
     pub(crate) fn from_mat(mat: &Mat, complex: bool) -> Self {
         Self::from_fn(mat.nrows(), mat.ncols(), complex, |i, j| mat[(i, j)])
     }
@@ -81,9 +74,31 @@ impl Matrix {
     pub(crate) fn from_array(array: &Array, index: usize, gain: impl Fn(usize) -> f64) -> Self {
         let shape = array.shape();
         let (rows, columns) = (shape[shape.len() - 2], shape[shape.len() - 1]);
-        Self::from_fn(rows, columns, array.is_complex(), |i, j| {
-            array.get((index * rows + i) * columns + j) * gain(j)
+        let gains: Vec<f64> = (0..columns).map(gain).collect();
+        Self::by_tiles(rows, columns, array.is_complex(), |i, j| {
+            array.get((index * rows + i) * columns + j) * gains[j]
         })
+    }
+
+    /// [`from_fn`](Self::from_fn) for entries that are stored row by row. Small tiles keep both sides in cache.
+    fn by_tiles(
+        rows: usize,
+        columns: usize,
+        complex: bool,
+        entry: impl Fn(usize, usize) -> Complex64,
+    ) -> Self {
+        const TILE: usize = 8;
+        let mut values = vec![Complex32::ZERO; rows * columns];
+        for (tile, values) in values.chunks_mut(TILE * rows.max(1)).enumerate() {
+            for row in 0..rows {
+                for (at, column) in values.chunks_exact_mut(rows).enumerate() {
+                    let value = entry(row, tile * TILE + at);
+                    column[row] =
+                        Complex32::new(value.re as f32, if complex { value.im as f32 } else { 0.0 });
+                }
+            }
+        }
+        Self::of(rows, columns, complex, values)
     }
 
     /// Matrices of one size as an array of shape `leading + [rows, columns]`, with each column
@@ -134,7 +149,7 @@ impl Matrix {
     }
 
     pub(crate) fn adjoint(&self) -> Self {
-        Self::from_fn(self.columns, self.rows, self.complex, |i, j| self.get(j, i).conj())
+        Self::by_tiles(self.columns, self.rows, self.complex, |i, j| self.get(j, i).conj())
     }
 
     /// Whether the two agree up to single-precision rounding.
@@ -210,22 +225,15 @@ impl Matrix {
     }
 
     pub(crate) fn spectrum(&self) -> Result<&Spectrum> {
-        let compute = || {
-            let mat = self.to_mat();
-            let (values, vectors) = linalg::hermitian_eigen(&linalg::product(&mat, &linalg::adjoint(&mat)))?;
-            // Singular values below this are the rounding of the single-precision entries.
-            let floor = values.last().copied().unwrap_or(0.0) * 1e-11;
-            let kept: Vec<usize> = (0..self.rows).rev().filter(|&i| values[i] > floor).collect();
-            Ok(Spectrum {
-                values: kept.iter().map(|&i| values[i]).collect(),
-                vectors: Mat::from_fn(self.rows, kept.len(), |i, j| vectors[(i, kept[j])]),
-            })
-        };
-        self.spectrum.get_or_init(compute).as_ref().map_err(Clone::clone)
+        self.spectrum.get_or_init(|| Spectrum::of(self)).as_ref().map_err(Clone::clone)
     }
 
     /// The largest eigenvalue of Sᴴ S: the Lipschitz constant of the least-squares gradient.
     pub(crate) fn norm_squared(&self) -> Result<f64> {
+        struct Norm(Result<f64>);
+        if self.rows.min(self.columns) > spectrum::SMALL {
+            return self.kept(|| Norm(spectrum::largest(self))).0.clone();
+        }
         Ok(self.spectrum()?.values.first().copied().unwrap_or(0.0))
     }
 }

@@ -11,6 +11,7 @@ mod matrix;
 pub(crate) mod real_form;
 mod runtime;
 mod signal;
+pub(crate) mod spectrum;
 
 pub(crate) use matrix::Matrix;
 pub use real_form::multiply;

@@ -33,6 +33,8 @@ pub struct Runtime {
     device: Device,
     fused: bool,
     adapter: Option<String>,
+    /// The instruction set of the fused ops, if it is not to be chosen for the processor.
+    pub(crate) instruction_set: Option<&'static str>,
     pub(crate) watcher: Watcher,
 }
 
@@ -43,6 +45,7 @@ impl Default for Runtime {
             device: Device::flex(),
             fused: true,
             adapter: None,
+            instruction_set: None,
             watcher: Watcher::default(),
         }
     }
@@ -57,7 +60,7 @@ impl Runtime {
             Backend::Ndarray => (Device::ndarray(), None),
             Backend::Wgpu => wgpu_device().map(|(device, adapter)| (device, Some(adapter)))?,
         };
-        Ok(Self { backend, device, fused: backend != Backend::Wgpu, adapter, watcher: Watcher::default() })
+        Ok(Self { backend, device, fused: backend != Backend::Wgpu, adapter, ..Self::default() })
     }
 
     /// Runs every method as plain Burn tensor code, the definition that the fused ops must match.
@@ -79,6 +82,11 @@ impl Runtime {
     /// The name of the graphics adapter, under wgpu.
     pub fn adapter(&self) -> Option<&str> {
         self.adapter.as_deref()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn with_instruction_set(self, name: &'static str) -> Self {
+        Self { instruction_set: Some(name), ..self }
     }
 
     pub(crate) fn backend(&self) -> Backend {
@@ -106,7 +114,7 @@ fn wgpu_device() -> Result<(Device, String)> {
 #[cfg(not(feature = "wgpu"))]
 fn wgpu_device() -> Result<(Device, String)> {
     Err(crate::Error::input(
-        "this build has no wgpu backend; rebuild with the cargo feature `wgpu`, \
+        "this build has no wgpu backend; rebuild with `cargo build --release --features wgpu`, \
          or use option `backend = flex`",
     ))
 }

@@ -86,6 +86,25 @@ pub(crate) fn host<const D: usize>(tensor: Tensor<D>) -> Vec<f32> {
     tensor.try_into_vec_as().expect("a float tensor converts to f32")
 }
 
+/// Samples `[M, P, rows]` as the entries of a `[T, rows, M]` array, each made from its column, row and gain.
+fn by_rows<'a, T: Default + Clone>(
+    samples: impl Iterator<Item = &'a [f32]>,
+    [count, rows, columns]: [usize; 3],
+    gains: impl Fn(usize) -> Vec<f64>,
+    entry: impl Fn(&[f32], usize, f64) -> T,
+) -> Vec<T> {
+    let mut values = vec![T::default(); count * rows * columns];
+    for (t, (sample, out)) in samples.zip(values.chunks_exact_mut((rows * columns).max(1))).enumerate() {
+        let gains = gains(t);
+        for (at, column) in sample.chunks_exact(sample.len() / columns).enumerate() {
+            for (row, (out, &gain)) in out.chunks_exact_mut(columns).zip(&gains).enumerate() {
+                out[at] = entry(column, row, gain);
+            }
+        }
+    }
+    values
+}
+
 /// A batch of signals on the host, laid out `[T, M, P, rows]` like its tensor.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Signals {
@@ -127,19 +146,18 @@ impl Signals {
     pub fn to_array(batches: &[&Self], gain: impl Fn(usize, usize) -> f64) -> Result<Array> {
         let [_, columns, parts, rows] = batches.first().map_or([0; 4], |batch| batch.dims);
         let shape = [batches.iter().map(|batch| batch.samples()).sum(), rows, columns];
-        let mut values = Vec::with_capacity(shape.iter().product());
-        for (sample, (batch, t)) in
-            batches.iter().flat_map(|b| (0..b.samples()).map(move |t| (b, t))).enumerate()
-        {
-            for row in 0..rows {
-                let gain = gain(sample, row);
-                let entries = (0..columns).map(|column| batch.get(t, row, column) * gain);
-                values.extend(entries.map(|value| Complex32::new(value.re as f32, value.im as f32)));
-            }
-        }
-        match parts {
-            2 => Array::new(shape, values),
-            _ => Array::new(shape, values.iter().map(|v| v.re).collect::<Vec<_>>()),
+        let samples = batches.iter().flat_map(|batch| (0..batch.samples()).map(move |t| batch.sample(t)));
+        let gains = |sample: usize| (0..rows).map(|row| gain(sample, row)).collect::<Vec<f64>>();
+        let scaled = |value: f32, gain: f64| (f64::from(value) * gain) as f32;
+        if parts == 2 {
+            Array::new(
+                shape,
+                by_rows(samples, shape, gains, |column, row, gain| {
+                    Complex32::new(scaled(column[row], gain), scaled(column[rows + row], gain))
+                }),
+            )
+        } else {
+            Array::new(shape, by_rows(samples, shape, gains, |column, row, gain| scaled(column[row], gain)))
         }
     }
 

@@ -58,15 +58,18 @@ fn a_network_trains_on_each_kind_of_operator_and_its_file_rebuilds_it() {
         let workbench = Workbench::new();
         let bytes = workbench.train(&config, method).unwrap().to_bytes().unwrap();
         let model = Model::from_bytes(&bytes).unwrap();
-        let test = Dataset::from_arrays(workbench.generate(&config, 4).unwrap()).unwrap();
+        // Neither is told the noise.
+        let arrays =
+            workbench.generate(&config, 4).unwrap().into_iter().filter(|(name, _)| *name != "noise_var");
+        let test = Dataset::from_arrays(arrays).unwrap();
         let [whole, bare] = [test.clone(), model.dataset(test.measurements().clone()).unwrap()]
             .map(|data| workbench.solve_data(&data, &Using::model(&model)).unwrap());
         assert!(
-            whole.fit.nmse_db().unwrap() < -8.0 && bytes.len() < 50_000,
+            whole.fit.nmse_db().unwrap() < -8.0 && bytes.len() < 4 * 256 * length,
             "{pilots}: {:?}",
             whole.fit.nmse_db()
         );
-        assert_eq!(whole.estimate, bare.estimate);
+        assert!(whole.estimate == bare.estimate, "{pilots}");
     }
 }
 

@@ -160,20 +160,11 @@ fn matrices_and_modules_are_trained_resumed_stored_and_exported() {
 #[test]
 fn stored_modules_and_operators_still_open() {
     let workbench = with_custom();
-    for (name, method, nmse) in [("modules", "custom", 0.0), ("operator", "alpgm", 0.0)] {
+    for (name, method, nmse) in [("modules", "custom", -4.851), ("operator", "alpgm", -18.549)] {
         let path = project(&format!("tests/fixtures/model-v2-{name}.safetensors"));
-        if !path.exists() {
-            let scenario = json!({ "devices": 16, "pilot_length": 10, "antennas": 1, "active": 1, "pilots": "partial-dct", "field": "real", "matrix_free": name == "operator" });
-            workbench
-                .train(&quick().set("scenario", scenario).set(&format!("method.{method}.layers"), 3), method)
-                .unwrap()
-                .save(&path)
-                .unwrap();
-        }
         let model = Model::load(path).unwrap();
         let results = workbench.evaluate(&model, &model.config().set("evaluate.samples", 16)).unwrap();
-        println!("FIXTURE {name} {:?}", results.metric(method, "nmse"));
-        assert!((results.metric(method, "nmse").unwrap() - nmse).abs() < 100.01);
+        assert!((results.metric(method, "nmse").unwrap() - nmse).abs() < 0.01);
     }
 }
 

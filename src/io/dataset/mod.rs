@@ -2,6 +2,7 @@
 
 mod given;
 mod infer;
+mod portions;
 mod side;
 mod sources;
 mod tables;
@@ -15,6 +16,7 @@ use super::layout::Layout;
 use super::memory::check_room;
 use crate::Result;
 use infer::Shapes;
+pub(crate) use portions::Portions;
 use sources::{Sensing, Sources};
 use tables::Opener;
 
@@ -115,7 +117,7 @@ pub(crate) struct Bundle {
 impl Bundle {
     /// Reads and checks the arrays. `known` settles layouts and stands in for an absent matrix.
     pub(crate) fn load(files: &DataFiles, known: Option<Known>) -> Result<Self> {
-        tables::settle(&|opener| Self::load_with(files, known, opener))
+        tables::settle(&portions::Cut::default(), &|opener| Self::load_with(files, known, opener))
     }
 
     fn load_with(files: &DataFiles, known: Option<Known>, opener: &Opener) -> Result<Self> {

@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::Bundle;
-use crate::io::ArrayFile;
+use super::portions::Cut;
 use crate::io::csv::{Doubt, Evidence, Form, Question};
+use crate::io::{ArrayFile, DiskFile};
 use crate::{Error, Result};
 
 /// How many likely answers the shapes may overrule.
@@ -23,6 +24,7 @@ type Answers = BTreeMap<PathBuf, Vec<(Question, bool)>>;
 #[derive(Default)]
 pub(super) struct Opener {
     answers: Answers,
+    cut: Cut,
     notes: RefCell<Vec<String>>,
     doubts: RefCell<Vec<Doubt>>,
 }
@@ -30,6 +32,9 @@ pub(super) struct Opener {
 impl Opener {
     /// As [`ArrayFile::open_named`], but a doubt is kept for later.
     pub(super) fn open(&self, path: &Path, name: &mut Option<String>) -> Result<ArrayFile> {
+        if let Some(file) = DiskFile::open(path)? {
+            return Ok(self.cut.apply(path, file.into_arrays()));
+        }
         let stated = name.as_deref().and_then(Form::parse).unwrap_or_default();
         let answers = self.answers.get(path).into_iter().flatten();
         let form = answers.fold(stated, |form, &(question, answer)| form.with(question, answer));
@@ -47,16 +52,17 @@ impl Opener {
     }
 }
 
-type Load<'a> = &'a dyn Fn(&Opener) -> Result<Bundle>;
+type Load<'a> = (&'a Cut, &'a dyn Fn(&Opener) -> Result<Bundle>);
 
-fn attempt(load: Load<'_>, answers: &Answers) -> (Result<Bundle>, Vec<Doubt>) {
-    let opener = Opener { answers: answers.clone(), ..Opener::default() };
+fn attempt((cut, load): Load<'_>, answers: &Answers) -> (Result<Bundle>, Vec<Doubt>) {
+    let opener = Opener { answers: answers.clone(), cut: cut.clone(), ..Opener::default() };
     let outcome = load(&opener).map(|dataset| Bundle { notes: opener.notes.take(), ..dataset });
     (outcome, opener.doubts.take())
 }
 
 /// The problem as its tables most likely are, if that is clear.
-pub(super) fn settle(load: Load<'_>) -> Result<Bundle> {
+pub(super) fn settle(cut: &Cut, load: &dyn Fn(&Opener) -> Result<Bundle>) -> Result<Bundle> {
+    let load = (cut, load);
     let (outcome, doubts) = attempt(load, &Answers::new());
     let open: Vec<&Doubt> = doubts.iter().filter(|doubt| doubt.evidence == Evidence::Open).collect();
     let error = match (outcome, open.first()) {

@@ -49,6 +49,10 @@ impl DiskFile {
         &self.arrays
     }
 
+    pub(in crate::io) fn into_arrays(self) -> ArrayFile {
+        self.arrays
+    }
+
     /// A reader of the entry with exactly this name. There is none for what must be read whole or
     /// cannot be read: a scalar, an array in Fortran's or MATLAB's order, or NumPy's long doubles.
     pub(crate) fn samples(&self, name: &str) -> Result<Option<SampleReader>> {
@@ -71,6 +75,7 @@ pub(crate) struct SampleReader {
 
 impl SampleReader {
     /// The shape of the whole array.
+    #[cfg(test)]
     pub(crate) fn shape(&self) -> &[usize] {
         &self.shape
     }

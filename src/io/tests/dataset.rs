@@ -83,8 +83,8 @@ fn every_given_layout_is_undone_exactly() {
     let with = |layout| load_with("d.npz", &[("A", &s), ("Y", &y)], json!({"layout": layout}), None);
     assert_refused(with("TLN"), &["not an axis order"]);
     assert_refused(with("LT"), &["too few letters"]);
-    assert_refused(with("LMT"), &["--layout LMT", "does not fit"]);
-    assert_refused(load("d.npz", &[("A", &s), ("Y", &y.permute(&[0, 2, 1]))]), &["--layout TML"]);
+    assert_refused(with("LMT"), &["layout = LMT", "does not fit"]);
+    assert_refused(load("d.npz", &[("A", &s), ("Y", &y.permute(&[0, 2, 1]))]), &["layout = TML"]);
 }
 
 #[test]
@@ -92,11 +92,11 @@ fn a_matrix_of_measurements_needs_evidence() {
     let (a, y) = (counting(&[L, N]), counting(&[L, T]));
     let layout = |outcome: Result<Bundle>| outcome.unwrap().layout().to_owned();
     let plain = [("A", &a), ("Y", &y)];
-    assert_refused(load("d.npz", &plain), &["`--layout LM` for 1 sample of 5 columns", "--layout LT"]);
+    assert_refused(load("d.npz", &plain), &["`layout = LM` for 1 sample of 5 columns", "layout = LT"]);
     assert_eq!(layout(load("d.npz", &[("S", &a), ("Y", &y)])), "LM");
     assert_eq!(layout(load("d.npz", &[("A", &a), ("Y", &counting(&[T, L]))])), "TL");
     let wide = [("S", &a), ("Y", &counting(&[L, 1000]))];
-    assert_refused(load("d.npz", &wide), &["--layout LT"]);
+    assert_refused(load("d.npz", &wide), &["layout = LT"]);
     for (columns, expected) in [(1, "LT"), (T, "LM")] {
         let known = Known { pilot_length: L, devices: N, columns };
         assert_eq!(layout(load_with("d.npz", &plain[1..], json!({}), Some(known))), expected);
@@ -115,7 +115,7 @@ fn as_many_samples_as_measurements() {
     let (s, y) = (counting(&[L, N]), counting(&[L, L, M]));
     let (mark, own) = (Array::scalar(1.0), [("S", &s), ("Y", &y)]);
     assert_eq!(load("d.npz", &own).unwrap().layout(), "TLM");
-    assert_refused(load("d.mat", &own), &["--layout TLM", "--layout LMT"]);
+    assert_refused(load("d.mat", &own), &["layout = TLM", "layout = LMT"]);
     assert_eq!(load("d.mat", &[own[0], own[1], (FORMAT_NAME, &mark)]).unwrap().layout(), "TLM");
     assert_eq!(load("d.mat", &[own[0], own[1], ("X", &counting(&[N, L, M]))]).unwrap().layout(), "LMT");
 }
@@ -144,28 +144,28 @@ fn arrays_in_separate_files_and_under_other_names() {
             (Some(s.clone()), y.clone(), Some(x.clone()))
         );
     }
-    assert_refused(load(json!({"file": at("rx.csv")})), &["rx.csv", "--matrix"]);
-    assert_refused(load(json!({"file": at("p.mat")})), &["--measurements", "first [5, 3, 2]"]);
+    assert_refused(load(json!({"file": at("rx.csv")})), &["rx.csv", "option `matrix"]);
+    assert_refused(load(json!({"file": at("p.mat")})), &["option `measurements", "first [5, 3, 2]"]);
     assert_refused(load(json!({"file": at("p.mat:first"), "matrix": "secnd"})), &["`second`?"]);
     assert_refused(load(json!({"file": at("rx.csv"), "matrix": "gone.npy"})), &["no such file"]);
-    assert_refused(load(json!({})), &["--measurements"]);
+    assert_refused(load(json!({})), &["option `measurements"]);
 }
 
 #[test]
 fn bad_arrays_are_named_with_the_fix() {
     let [s, y, x] = problem();
     let with = |extra: (&str, &Array)| load("d.npz", &[("A", &s), ("Y", &y), extra]);
-    assert_refused(with(("H", &s)), &["A [3, 4], H [3, 4]", "--matrix"]);
-    assert_refused(with(("X", &y)), &["should be [5, 4, 2]", "--truth none"]);
+    assert_refused(with(("H", &s)), &["A [3, 4], H [3, 4]", "option `matrix"]);
+    assert_refused(with(("X", &y)), &["should be [5, 4, 2]", "truth = none"]);
     assert_refused(with(("X", &counting(&[0, N, M]))), &["`X`", "empty"]);
     assert_refused(with(("R", &counting(&[N, M, M]))), &["`R`", "Hermitian"]);
-    assert_refused(with(("R", &x)), &["[4, 2, 2]", "--covariances"]);
+    assert_refused(with(("R", &x)), &["[4, 2, 2]", "option `covariances"]);
     assert_refused(with(("sigma2", &Array::scalar(-3.0))), &["`sigma2`", "negative"]);
     assert_refused(with(("noise_var", &counting(&[2]))), &["5 samples"]);
     let infinite = Array::new([L, N], vec![f64::INFINITY; L * N]).unwrap();
     assert_refused(with(("S", &infinite)), &["d.npz", "`S` is infinite at index [0, 0]"]);
     assert_refused(load("d.npz", &[("A", &s.permute(&[1, 0])), ("Y", &y)]), &["transpose"]);
-    assert_refused(load("d.npz", &[("A", &s)]), &["--measurements"]);
+    assert_refused(load("d.npz", &[("A", &s)]), &["option `measurements"]);
     let known = Known { pilot_length: 9, devices: N, columns: M };
     assert_refused(load_with("d.npz", &[("Y", &y)], json!({}), Some(known)), &["L = 9"]);
 }

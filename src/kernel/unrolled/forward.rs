@@ -137,8 +137,7 @@ impl Workspace {
     pub(super) fn correlate(&mut self, plan: &Plan, measurements: &[f32]) {
         self.fit(plan);
         let length = plan.pilot_length();
-        self.factors.reset(measurements.len() / length);
-        (0..length).for_each(|row| self.factors.push(row, |line| measurements[line * length + row]));
+        self.factors.set_lines(1.0, measurements, [measurements.len() / length, length, length]);
         plan.weights.product(plan.set, &self.factors, None, &mut self.correlations);
     }
 

@@ -42,7 +42,10 @@ impl WithSimd for Guard<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> bool {
         match self.plan.form.lines {
             1 => self.run(simd, 1),
+            2 => self.run(simd, 2),
+            8 => self.run(simd, 8),
             12 => self.run(simd, 12),
+            16 => self.run(simd, 16),
             lines => self.run(simd, lines),
         }
     }

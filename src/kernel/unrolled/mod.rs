@@ -168,6 +168,18 @@ pub(crate) fn energy(values: &[f32]) -> f32 {
     sums.iter().sum::<f32>() + dots::<1>(rest, rest)[0]
 }
 
+/// The squared distance, summed as [`energy`] is.
+#[inline(always)]
+pub(crate) fn distance(a: &[f32], b: &[f32]) -> f32 {
+    let (((a, a_rest), (b, b_rest)), mut sums) = ((a.as_chunks::<16>(), b.as_chunks::<16>()), [0.0; 16]);
+    for (a, b) in a.iter().zip(b) {
+        for lane in 0..16 {
+            sums[lane] += (a[lane] - b[lane]) * (a[lane] - b[lane]);
+        }
+    }
+    sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(a, b)| (a - b).powi(2)).sum::<f32>()
+}
+
 /// The dot product over each group of a row. Four separate sums let it vectorise.
 #[inline(always)]
 fn dots<const GROUPS: usize>(a: &[f32], b: &[f32]) -> [f32; GROUPS] {

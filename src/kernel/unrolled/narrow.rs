@@ -231,8 +231,7 @@ impl NarrowLayer<'_> {
     fn find_update(&mut self) {
         let Narrow { rows, gram, correlation, current, update, earlier, .. } = &mut *self.narrow;
         let (current, width) = (&**current, stride(rows.len()));
-        self.factors.reset(self.plan.form.lines);
-        self.factors.set_negated_lines(current, width, rows.len());
+        self.factors.set_lines(-1.0, current, [self.plan.form.lines, rows.len(), width]);
         std::mem::swap(update, earlier);
         gram.product(self.plan.set, self.factors, Some(correlation), update);
     }

@@ -11,6 +11,7 @@ use super::forward::{Request, Sink, Workspace};
 use super::{COEFFICIENTS, Coefficients, Plan};
 use crate::kernel::{self, CpuOp, Output, Pullback};
 use crate::observer::Watcher;
+use crate::tensor::{host, tensor};
 
 /// Tapes are large and a training step needs many, so their memory is kept for the next step.
 const SPARE_TAPES: usize = 32;
@@ -55,7 +56,16 @@ impl Unrolled {
         let dims = [samples, depths * columns, parts, self.plan.devices()];
         let call = Arc::new(Call { run: self, dims, reports: OnceLock::new() });
         let all = kernel::run(call.clone(), measurements, coefficients);
-        let signals = if depths == 1 { vec![all] } else { all.split(columns, 1) };
+        let signals = if depths == 1 {
+            vec![all]
+        } else {
+            // Burn would gather each strided view entry by entry.
+            let (device, values, dims) = (all.device(), host(all), [samples, columns, parts, dims[3]]);
+            let at = |depth| {
+                values.chunks(columns * parts * dims[3]).skip(depth).step_by(depths).collect::<Vec<_>>()
+            };
+            (0..depths).map(|depth| tensor(at(depth).concat(), dims, &device)).collect()
+        };
         (signals, call.reports.get().cloned().unwrap_or_default())
     }
 }

@@ -113,7 +113,10 @@ impl Shrink<'_> {
         // A constant width unrolls the loops over a row, whose overhead dominates narrow rows.
         match self.plan.form.lines {
             1 => self.shrink::<GROUPS>(count, coefficients, 1),
+            2 => self.shrink::<GROUPS>(count, coefficients, 2),
+            8 => self.shrink::<GROUPS>(count, coefficients, 8),
             12 => self.shrink::<GROUPS>(count, coefficients, 12),
+            16 => self.shrink::<GROUPS>(count, coefficients, 16),
             lines => self.shrink::<GROUPS>(count, coefficients, lines),
         }
     }

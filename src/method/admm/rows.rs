@@ -11,11 +11,13 @@ use super::iterate::{Correction, Groups, Iterate, Mixing};
 use super::mahalanobis::Mahalanobis;
 use crate::Result;
 use crate::error::ensure;
-use crate::method::basis::Basis;
+use crate::kernel::InstructionSet;
+use crate::kernel::singular::{Admm, AdmmStep, Reached};
+use crate::method::basis::{self, Basis};
 use crate::method::constraints::Constraints;
-use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
-use crate::method::{Fit, Iteration, Setup};
-use crate::parameter::{Layer, Parameter};
+use crate::method::host::levels::{Constant, LAMBDA, Level, Levels, RHO};
+use crate::method::{Fit, Fused, Iteration, Run, Setup};
+use crate::parameter::{Layer, Parameter, Schedule};
 use crate::problem::{Covariances, Estimate, Problem};
 use crate::tensor::{Runtime, host, sample_energy, tensor};
 
@@ -53,8 +55,12 @@ impl Continuation {
 
     /// The ν that stands in for the true one in this layer.
     fn noise(&self, levels: &Levels, layer: &Layer) -> Tensor<4> {
-        let share = self.floor * self.decay.powf(layer.index().saturating_sub(HOLD) as f64);
-        (levels.signal.clone() * share).max_pair(levels.noise.clone())
+        (levels.signal.clone() * self.share(layer.index())).max_pair(levels.noise.clone())
+    }
+
+    /// The least ν/s in an iteration.
+    fn share(&self, index: usize) -> f64 {
+        self.floor * self.decay.powf(index.saturating_sub(HOLD) as f64)
     }
 }
 
@@ -87,6 +93,7 @@ pub(super) struct RowAdmm {
     constraints: Constraints,
     /// The parameters that only the unrolled form has.
     unrolled: Vec<Parameter>,
+    set: Option<InstructionSet>,
 }
 
 pub(super) struct State {
@@ -160,6 +167,7 @@ impl RowAdmm {
             continuation: Continuation::new(setup, variant)?,
             constraints: Constraints::read(setup)?,
             unrolled: constants.unrolled,
+            set: setup.instruction_set()?,
         })
     }
 }
@@ -226,6 +234,58 @@ impl Iteration for RowAdmm {
             reweighting.end_settled(&mut state, before);
         }
         state
+    }
+
+    fn fused(&self, problem: &Problem, schedule: &Schedule, run: &Run) -> Option<Fused> {
+        if self.prior.is_some() || self.reweighting.as_ref().is_some_and(|r| r.tolerance > 0.0) {
+            return None;
+        }
+        let learned = |parameter, plain: f32| match self.unrolled.is_empty() {
+            true => Some(vec![plain; schedule.layers()]),
+            false => schedule.constants(parameter),
+        };
+        let (gain, lead) = (learned(&GAIN, 1.0)?, learned(&LEAD, 1.0)?);
+        let memory = learned(&MEMORY, 0.0).filter(|memories| Admm::is_stable(memories))?;
+        let (lambda, rho) =
+            (schedule.constants(&self.lambda.parameter)?, schedule.constants(&self.rho.parameter)?);
+        let epsilon =
+            self.reweighting.as_ref().and_then(|r| Some((r, schedule.constants(&r.epsilon.parameter)?)));
+        let (basis, levels) = (basis::packed(problem, self.set)?, Levels::new(problem).ok()?);
+        let step = |t: usize, k: usize| {
+            let Level { noise, signal, .. } = levels.samples[t];
+            let rho = self.rho.scaled(rho[k], (noise / signal).max(self.continuation.floor));
+            let noise = noise.max(signal * self.continuation.share(k));
+            let renewed = epsilon.as_ref().filter(|(rounds, _)| k > 0 && k.is_multiple_of(rounds.length));
+            AdmmStep {
+                rho: rho as f32,
+                threshold: (self.lambda.scaled(lambda[k], noise) / rho) as f32,
+                epsilon: renewed
+                    .map(|(rounds, values)| rounds.epsilon.scaled(values[k], signal / 4.0 + noise) as f32),
+                gain: gain[k],
+                lead: lead[k],
+                memory: memory[k],
+            }
+        };
+        let (reached, iterations) = Admm {
+            basis: &basis,
+            step: &step,
+            nonnegative: self.constraints.nonnegative,
+            row_weights: self.constraints.weights.as_deref(),
+            depths: &run.depths,
+            tolerance: run.tolerance,
+            measurements: &host(problem.measurements()),
+            watcher: &run.watcher,
+        }
+        .run();
+        let estimate = |mut reached: Reached| {
+            let [signal, norms] = basis::outputs(problem, &mut reached);
+            levels.scored(signal, norms).with_misfit(tensor(
+                reached.misfit,
+                [problem.samples(), 1, 1, 1],
+                &problem.device(),
+            ))
+        };
+        Some(Fused { estimates: reached.into_iter().map(estimate).collect(), iterations })
     }
 
     fn estimate(&self, state: &State) -> Estimate {

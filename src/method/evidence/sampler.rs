@@ -24,7 +24,7 @@ pub(super) struct Average<T> {
 }
 
 /// The passes end once this many for each row in doubt have been made.
-const PASSES_PER_DOUBT: f64 = 50.0;
+pub(super) const PASSES_PER_DOUBT: f64 = 50.0;
 
 struct Chain<'a, T> {
     support: Support<'a, T>,
@@ -115,11 +115,11 @@ impl<T: Scalar> Chain<'_, T> {
     }
 }
 
-/// Averages over at most `passes` passes, with `zeros` more rows at zero in the urn. The draws are the same for every sample, so a result
-/// depends on nothing but its own Y.
+/// Averages over at most `passes` passes, or `per_doubt` for each row in doubt, with `zeros` more rows at zero
+/// in the urn. The draws are the same for every sample, so a result depends on its own Y alone.
 pub(super) fn average<T: Scalar>(
     support: Support<T>,
-    passes: usize,
+    (passes, per_doubt): (usize, f64),
     most_rows: usize,
     zeros: f64,
 ) -> Average<T> {
@@ -134,7 +134,7 @@ pub(super) fn average<T: Scalar>(
         doubt += chain.pass(weight, most_rows);
         total += weight;
         // The error of the average goes as the doubt over the number of passes.
-        if pass as f64 > PASSES_PER_DOUBT * doubt / pass as f64 {
+        if pass as f64 > per_doubt * doubt / pass as f64 {
             break;
         }
         if let Some(tableau) = (pass % 8 == 0).then(|| chain.support.tableau.refreshed()).flatten() {

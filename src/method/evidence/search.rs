@@ -148,7 +148,8 @@ pub(super) fn explain<T: Scalar>(sample: &Sample<T>, hints: &Hints) -> Option<(A
                 .and_then(|ridge| Support::new(sample, &seen, ridge.state, hints.nonnegative))
                 .unwrap_or(support);
             let pass = (size * support.rows().len().max(1).pow(2)) as f64;
-            sampler::average(support, ((UPDATES / pass) as usize).clamp(2, 64), most_rows(size), zeros)
+            let passes = ((UPDATES / pass) as usize).clamp(2, 64);
+            sampler::average(support, (passes, sampler::PASSES_PER_DOUBT), most_rows(size), zeros)
         }
     };
     if hints.nonnegative {

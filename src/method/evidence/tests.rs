@@ -94,12 +94,13 @@ fn the_sampler_finds_the_posterior_that_enumeration_gives() {
         (0..3).filter(|&row| prior.states[row] > 0).for_each(|row| chances[row] += weight);
         (total, mean) = (total + weight, mean + given * faer::Scale(weight));
     }
-    let found = sampler::average(Support::new(&sample, &[0], 3, false).unwrap(), 400, 3, 0.0);
+    let found =
+        sampler::average(Support::new(&sample, &[0], 3, false).unwrap(), (20_000, f64::INFINITY), 3, 0.0);
     let distance: f64 = (0..3).map(|row| (found.mean[(0, row)] - mean[(row, 0)] / total).powi(2)).sum();
     assert!(distance < 0.1 * found.error, "{distance} against an error of {}", found.error);
     let chances = chances.map(|chance| chance / total);
     assert!(chances.iter().any(|chance| (0.02..0.98).contains(chance)), "{chances:?}");
-    assert!(chances.iter().zip(&found.probability).all(|(a, b)| (a - b).abs() < 0.05), "{chances:?}");
+    assert!(chances.iter().zip(&found.probability).all(|(a, b)| (a - b).abs() < 0.02), "{chances:?}");
 }
 
 #[test]

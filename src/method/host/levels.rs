@@ -62,7 +62,8 @@ fn estimate_variance(blocks: &[Block], dimensions: Dimensions) -> f64 {
     let total = pursuit.residual_energy();
     let (mut expected, mut best) = (total, (1.0, total, 0));
     for size in 1..=3 * length / 4 {
-        let hopeless = size > best.2 + 8.max(length / 4);
+        let patience = (length / 4).clamp(8, if best.1 > DOUBTFUL * total { usize::MAX } else { 64 });
+        let hopeless = size > best.2 + patience;
         if hopeless || best.1 <= NOISE_FLOOR * total || !pursuit.grow(Choice::Decrease) {
             break;
         }
@@ -215,6 +216,11 @@ impl Constant {
 
     /// As a plain number, through which no gradient flows.
     pub fn value(&self, layer: &Layer, unit: f64) -> f64 {
-        f64::from(layer.value(&self.parameter)) * if self.relative { unit } else { 1.0 }
+        self.scaled(layer.value(&self.parameter), unit)
+    }
+
+    /// The same, from the value of its parameter.
+    pub fn scaled(&self, value: f32, unit: f64) -> f64 {
+        f64::from(value) * if self.relative { unit } else { 1.0 }
     }
 }

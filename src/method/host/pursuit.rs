@@ -1,10 +1,10 @@
 //! Greedy selection of rows, which both SOMP and the noise estimate rest on.
 
-use num_complex::Complex64;
+use num_complex::{Complex32, Complex64};
 
 use super::blocks::Block;
 use crate::tensor::Matrix;
-use crate::tensor::linalg::{self, Mat};
+use crate::tensor::linalg::Mat;
 
 /// How the next row is chosen.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -39,6 +39,23 @@ pub(crate) fn dot(a: &[Complex64], b: &[Complex64]) -> Complex64 {
     Complex64::new(by_re.re + by_im.im, by_re.im - by_im.re)
 }
 
+/// The same for a pilot, in separate sums so that no addition waits for the last.
+fn overlap(pilot: &[Complex32], b: &[Complex64]) -> Complex64 {
+    let ((pilot, pilot_rest), (b, b_rest)) = (pilot.as_chunks::<4>(), b.as_chunks::<4>());
+    let (mut by_re, mut by_im) = ([Complex64::ZERO; 4], [Complex64::ZERO; 4]);
+    for (a, b) in pilot.iter().zip(b) {
+        for at in 0..4 {
+            by_re[at] += b[at] * f64::from(a[at].re);
+            by_im[at] += b[at] * f64::from(a[at].im);
+        }
+    }
+    for (at, (a, b)) in pilot_rest.iter().zip(b_rest).enumerate() {
+        by_re[at] += b * f64::from(a.re);
+        by_im[at] += b * f64::from(a.im);
+    }
+    by_re.iter().sum::<Complex64>() - by_im.iter().sum::<Complex64>() * Complex64::I
+}
+
 /// a ← a − weight · b.
 #[inline]
 pub(crate) fn subtract(a: &mut [Complex64], weight: Complex64, b: &[Complex64]) {
@@ -56,7 +73,9 @@ impl<'a> Projection<'a> {
             matrix,
             basis: Vec::new(),
             residual: block.measured.clone(),
-            correlations: linalg::product(&linalg::adjoint(&matrix.to_mat()), &block.measured),
+            correlations: Mat::from_fn(matrix.columns(), block.measured.ncols(), |n, column| {
+                overlap(matrix.column(n), block.measured.col_as_slice(column))
+            }),
             energies: (0..matrix.columns()).map(energy).map(|e| (e, e)).collect(),
         }
     }
@@ -84,9 +103,8 @@ impl<'a> Projection<'a> {
             return;
         }
         direction.iter_mut().for_each(|v| *v /= energy.sqrt());
-        let overlap = |n| (0..matrix.rows()).map(move |i| matrix.get(i, n).conj());
         let overlaps: Vec<Complex64> =
-            (0..matrix.columns()).map(|n| overlap(n).zip(&direction).map(|(a, b)| a * b).sum()).collect();
+            (0..matrix.columns()).map(|n| overlap(matrix.column(n), &direction)).collect();
         for column in 0..self.residual.ncols() {
             let weight = dot(&direction, self.residual.col_as_slice(column));
             subtract(self.residual.col_as_slice_mut(column), weight, &direction);

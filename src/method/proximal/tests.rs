@@ -119,7 +119,7 @@ fn fused_outputs_and_gradients_match_the_tensor_version() {
 
 #[test]
 fn they_match_where_the_guard_shortens_moves_and_where_it_is_off() {
-    for (shape, sizes) in SHAPES.iter().enumerate().skip(1) {
+    for shape in 1..SHAPES.len() {
         for (method, grouping) in [("alpgm-mm", "device"), ("alista-gs", "part")] {
             let outputs = [true, false].map(|guard| {
                 let options = json!({ "grouping": grouping, "step": 3.5, "threshold": 1, "guard": guard });

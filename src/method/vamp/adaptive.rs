@@ -6,8 +6,10 @@ use super::frame::Frame;
 use super::{DAMPING, FLOOR};
 use crate::Result;
 use crate::error::ensure;
-use crate::method::basis::{Basis, Residual};
-use crate::method::{Iteration, Setup};
+use crate::kernel::InstructionSet;
+use crate::kernel::singular::{self, Reached, VampLayer, VampStart, VampTraining};
+use crate::method::basis::{self, Basis, Residual};
+use crate::method::{Fit, Fused, Iteration, Run, Setup};
 use crate::parameter::{Layer, Network, Parameter, Schedule};
 use crate::penalty::statistical::{Mixture, Observation};
 use crate::problem::{Estimate, Problem};
@@ -29,6 +31,9 @@ const FIRST_NOISE: f64 = 0.01;
 /// A run whose last check is within this factor of its best has not wandered off.
 const STEADY: f64 = 1.5;
 
+/// The default of `settle`, for a solver whose iterations are not given.
+const SETTLE: f64 = 3e-3;
+
 /// With fewer rows of Y than this for each column, the principal axes follow the noise.
 const ROWS_PER_AXIS: usize = 10;
 
@@ -45,6 +50,11 @@ const ROWS_PER_AXIS: usize = 10;
 /// would favour estimates that fit the noise.
 pub(crate) struct Adaptive {
     rotate: bool,
+    /// A sample stops once a step changes X by less than this share of its expected squared error.
+    settle: Option<f32>,
+    set: Option<InstructionSet>,
+    /// Whether the fused op also finds the peak of Sᴴ (Y − S X̂).
+    peaks: bool,
 }
 
 /// What stays fixed during a run.
@@ -86,6 +96,8 @@ pub(crate) struct State {
     pace: Tensor<4>,
     last_check: Tensor<4>,
     best: Candidate,
+    /// The last X, and which samples have come to rest, if they may.
+    rest: Option<(Tensor<4>, Tensor<4, Bool>)>,
 }
 
 impl Candidate {
@@ -113,13 +125,33 @@ impl Adaptive {
             alike || !rotate,
             "decorrelate mixes the columns of Y, so they must share one matrix S; set it to false"
         );
-        Ok(Self { rotate: rotate && dimensions.columns > 1 })
+        let open_ended = setup.fit != Fit::Train && !setup.depth_is_given;
+        let settle: Option<f64> = setup.option("settle", open_ended.then_some(SETTLE))?;
+        ensure!(
+            settle.is_none_or(|share| (0.0..1.0).contains(&share)),
+            "settle must be at least 0 and below 1"
+        );
+        let settle = settle.filter(|&share| share > 0.0).map(|share| share as f32);
+        Ok(Self {
+            rotate: rotate && dimensions.columns > 1,
+            settle,
+            set: setup.instruction_set()?,
+            peaks: false,
+        })
+    }
+
+    #[must_use]
+    pub fn with_peaks(self) -> Self {
+        Self { peaks: true, ..self }
     }
 }
 
 /// The noise variance that untuned VAMP finds in each sample.
 pub(crate) fn noise_var(problem: &Problem) -> Result<Vec<f32>> {
-    let (vamp, measurements) = (Adaptive { rotate: false }, problem.measurements().without_autodiff());
+    let (vamp, measurements) = (
+        Adaptive { rotate: false, settle: None, set: None, peaks: false },
+        problem.measurements().without_autodiff(),
+    );
     let (problem, parameters) = (Problem { measurements, ..problem.clone() }, vamp.parameters());
     let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
     let network = Network::uniform(&raw, &Default::default(), 1, &problem.device());
@@ -177,6 +209,7 @@ impl Iteration for Adaptive {
             noise: constant(FIRST_NOISE),
             pace: constant(1.0),
             last_check: constant(f32::MAX.into()),
+            rest: None,
             best: Candidate {
                 signal: problem.zeros(),
                 probability: Tensor::zeros([samples, 1, 1, dimensions.devices], &device),
@@ -226,37 +259,88 @@ impl Iteration for Adaptive {
             None => fresh,
         };
         let residual = basis.residual(next.clone());
-        let deviation = (noisy_variance * alpha.clone() / rest).sqrt() * step + variance.sqrt() * kept;
+        let deviation =
+            (noisy_variance.clone() * alpha.clone() / rest).sqrt() * step + variance.sqrt() * kept;
 
         // X is a combination of the two messages and R, so its residual needs no further product.
         let (back, earlier) = (reach.without_autodiff().recip(), message.residual.without_autodiff());
         let misfit = (residual.clone().without_autodiff() - earlier.clone()) * back + earlier
             - image * alpha.without_autodiff();
-        let fitted = posterior.divergence.without_autodiff().mean_dim(1) * devices;
+        let divergence = posterior.divergence.without_autodiff();
+        let fitted = divergence.clone().mean_dim(1) * devices;
         let freedom = 1f32 - fitted / dimensions.pilot_length as f64;
         let misfit = sample_energy(misfit) + setting.unexplained.clone();
         let check = misfit.clone() / freedom.clamp_min(0.05).square();
 
+        // A sample at rest keeps its best estimate and its last check.
+        let (signal, mut fits) = (noisy * posterior.factor, misfit.lower_equal(setting.energy.clone()));
+        let mut last_check = check.clone();
+        if let Some((_, resting)) = &state.rest {
+            fits = fits.bool_and(resting.clone().bool_not());
+            last_check = last_check.mask_where(resting.clone(), state.last_check.clone());
+        }
+        let rest = self.settle.map(|share| {
+            let error = (divergence * noisy_variance).sum_dim(1) * (devices * dimensions.parts as f64);
+            let still = |(earlier, resting): (Tensor<4>, Tensor<4, Bool>)| {
+                let limit = error * state.pace.clone().square() * share;
+                sample_energy(signal.clone() - earlier).lower_equal(limit).bool_or(resting)
+            };
+            (signal.clone(), state.rest.map_or_else(|| state.pace.clone().lower_scalar(0.0), still))
+        });
+
         // A sample whose check rises halves its steps, and regains them slowly.
         let rose = check.clone().greater(state.last_check * 1.02);
         let pace = (state.pace.clone() * 1.15).mask_where(rose, state.pace * 0.5);
+        let found = Candidate {
+            signal,
+            probability: posterior.probability,
+            check,
+            noise: noise.clone().without_autodiff(),
+        };
         State {
-            best: state.best.or_better(
-                Candidate {
-                    signal: noisy * posterior.factor,
-                    probability: posterior.probability,
-                    check: check.clone(),
-                    noise: noise.clone().without_autodiff(),
-                },
-                misfit.lower_equal(setting.energy.clone()),
-            ),
+            best: state.best.or_better(found, fits),
             message: Message { signal: Some(next), residual, variance: deviation.square() },
             pace: pace.clamp(0.1, 1.0),
-            last_check: check,
+            last_check,
+            rest,
             setting,
             prior,
             noise,
         }
+    }
+
+    fn fused(&self, problem: &Problem, schedule: &Schedule, run: &Run) -> Option<Fused> {
+        let columns = self.parameters().iter().map(|parameter| schedule.all().get(parameter)).collect();
+        let table: Tensor<2> =
+            Tensor::cat(columns, 1).reshape([schedule.layers(), size_of::<VampLayer>() / 4]);
+        if run.tolerance.is_some() || (table.is_autodiff() && (run.depths.len() > 1 || self.settle.is_some()))
+        {
+            return None;
+        }
+        let basis = basis::packed(problem, self.set)?;
+        let (frame, framed) = Frame::enter(problem, self.rotate).ok()?;
+        let (activity, noise, floor, steady) =
+            (FIRST_ACTIVITY as f32, FIRST_NOISE as f32, FLOOR as f32, STEADY as f32);
+        let start = VampStart { activity, noise, floor, steady, prior: Mixture::PRIOR };
+        if table.is_autodiff() {
+            let (outputs, reached) =
+                VampTraining { basis: basis.into(), start }.run(framed.measurements(), table);
+            let iterations = vec![schedule.layers() as u32; problem.samples()];
+            return Some(Fused { estimates: vec![frame.estimate(outputs, reached)], iterations });
+        }
+        let (reached, iterations) = singular::Vamp {
+            basis: &basis,
+            start,
+            layers: host(table).as_chunks().0,
+            depths: &run.depths,
+            settle: self.settle,
+            peaks: self.peaks,
+            measurements: &host(framed.measurements()),
+            watcher: &run.watcher,
+        }
+        .run();
+        let estimate = |mut reached: Reached| frame.estimate(basis::outputs(problem, &mut reached), reached);
+        Some(Fused { estimates: reached.into_iter().map(estimate).collect(), iterations })
     }
 
     /// The check rests on a recurrence, which rounding can fool once a message has blown up. So the fit

@@ -4,7 +4,8 @@ use burn::tensor::Tensor;
 use num_complex::Complex64;
 
 use crate::Result;
-use crate::problem::Problem;
+use crate::kernel::singular::Reached;
+use crate::problem::{Estimate, Problem};
 use crate::tensor::linalg::{self, Mat};
 use crate::tensor::{Signals, inner, tensor, variation};
 
@@ -110,6 +111,18 @@ impl Frame {
     /// Takes an energy of each sample back to the problem's units.
     pub fn energy(&self, energy: Tensor<4>) -> Tensor<4> {
         energy * self.scale.clone().square()
+    }
+
+    /// What the fused op has reached in the frame, in the problem's coordinates.
+    pub fn estimate(&self, [signal, probability]: [Tensor<4>; 2], reached: Reached) -> Estimate {
+        let ([samples, _, parts, _], device) = (signal.dims(), self.scale.device());
+        let each = |values: Vec<f32>| tensor(values, [samples, 1, 1, 1], &device);
+        let estimate = Estimate::new(self.leave(signal))
+            .with_probability(probability)
+            .with_misfit(self.energy(each(reached.misfit)))
+            .with_noise_var(self.energy(each(reached.noise) * parts as f64));
+        let peak = (!reached.peak.is_empty()).then(|| self.energy(each(reached.peak)));
+        Estimate { settled: Some(each(reached.settled)), peak, ..estimate }
     }
 
     /// Takes an X of the frame back to the problem's coordinates.

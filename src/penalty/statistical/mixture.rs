@@ -2,6 +2,7 @@
 
 use burn::tensor::Tensor;
 
+use crate::kernel::singular::Prior;
 use crate::tensor::tensor;
 
 /// The power of a strong and of a weak row, relative to that of a strong one.
@@ -82,6 +83,10 @@ fn class(values: &Tensor<4>, index: usize) -> Tensor<4> {
 }
 
 impl Mixture {
+    /// Its constants, for the fused op.
+    pub const PRIOR: Prior =
+        Prior { levels: LEVELS, first_shares: FIRST_SHARES, least_power: LEAST_POWER as f32 };
+
     /// A first guess, from the `mean_square` of the real numbers of each column, `[T, M, 1, 1]`.
     pub fn new(activity: f64, mean_square: Tensor<4>) -> Self {
         let [samples, columns, ..] = mean_square.dims();

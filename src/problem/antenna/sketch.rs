@@ -116,6 +116,11 @@ impl Sketched {
         })
     }
 
+    /// A copy that has yet to form its weights.
+    pub fn fresh(&self) -> Self {
+        Self { forms: Arc::default(), ..self.clone() }
+    }
+
     /// The operator of a problem that comes from an antenna array.
     pub fn of(problem: &Problem) -> Result<&Self> {
         problem

@@ -6,7 +6,9 @@ use burn::tensor::{Device, Tensor};
 
 use super::Operator;
 use crate::Result;
-use crate::tensor::linalg::{self, Mat};
+use crate::kernel::InstructionSet;
+use crate::kernel::singular::Singular;
+use crate::problem::Dimensions;
 use crate::tensor::{Matrix, tensor};
 
 /// With S = U diag(√λ) Vᴴ, the map Uᴴ S = diag(√λ) Vᴴ. It has R = min(L, N) rows, and those beyond the
@@ -27,18 +29,12 @@ fn size(s: &Matrix) -> usize {
     s.rows().min(s.columns())
 }
 
-/// Uᴴ, `[R, L]`.
-fn left(s: &Matrix) -> Result<Mat> {
-    Ok(s.spectrum()?.rotation(size(s)))
-}
-
 fn rotation(s: &Matrix) -> Result<Matrix> {
-    Ok(Matrix::from_mat(&left(s)?, s.is_complex()))
+    Ok(s.spectrum()?.rotation(size(s), s.is_complex()))
 }
 
 fn rotated(s: &Matrix) -> Result<Matrix> {
-    let product = linalg::product(&left(s)?, &s.to_mat());
-    Ok(Matrix::from_mat(&product, s.is_complex()))
+    Ok(s.spectrum()?.rotated(size(s), s))
 }
 
 /// The squared norms of the rows.
@@ -80,6 +76,13 @@ impl Eigenbasis {
             rotation: Operator::varying(all(rotation)?, each),
             rotated: Operator::varying(turned, each),
         })
+    }
+
+    /// The basis of a shared S, packed for the fused ops.
+    pub fn packed(&self, dimensions: Dimensions, set: InstructionSet) -> Option<Singular> {
+        let matrices = [self.rotation.matrix(0, 0)?, self.rotated.matrix(0, 0)?, self.adjoint.as_deref()?];
+        let eigenvalues = crate::tensor::host(self.eigenvalues.clone());
+        Some(Singular::new(matrices, eigenvalues, [dimensions.columns, dimensions.parts], set))
     }
 
     /// Sᴴ U R.

@@ -162,6 +162,17 @@ impl Operator {
         Ok(Eigenvalues { values, counts: None })
     }
 
+    /// A copy that has yet to decompose whatever belongs to these samples alone.
+    pub(crate) fn fresh(&self) -> Self {
+        match &self.0 {
+            Kind::Varying(all) => {
+                Self::varying(all.matrices.iter().map(Matrix::fresh).collect(), all.per_sample)
+            }
+            Kind::Antennas(array) => Self::antennas(array.fresh()),
+            _ => self.clone(),
+        }
+    }
+
     /// The operator of one column of each sample.
     pub(crate) fn of_column(&self, column: usize) -> Self {
         match &self.0 {

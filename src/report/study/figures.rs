@@ -131,6 +131,29 @@ fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> F
     Figure { title, x: Axis::linear("Layer or iteration"), y: score_axis(template), series: all }
 }
 
+/// The same against the time that each depth takes, which sets cheap layers beside costly ones.
+fn by_time(results: &Results, point: &experiment::Point, template: &Score) -> Figure {
+    let line = |(style, outcome): (usize, &Outcome)| {
+        let score = score_of(outcome, &template.key)?;
+        let at = |seconds: f64, measured| drawn_point(1e3 * seconds, measured);
+        let mut points: Vec<Point> = score
+            .by_layer
+            .iter()
+            .filter_map(|&(depth, m)| Some(at(outcome.seconds_at(depth)?, Some(m))))
+            .collect();
+        if points.is_empty() {
+            points.push(at(outcome.seconds_per_sample?, score.measured));
+        }
+        Some(series(style, outcome, points))
+    };
+    Figure {
+        title: fixed_at(results, 0, &point.position).0,
+        x: Axis::log("Time per sample (ms)"),
+        y: score_axis(template),
+        series: point.outcomes.iter().enumerate().filter_map(line).collect(),
+    }
+}
+
 fn detection(results: &Results, point: &experiment::Point) -> Figure {
     let curve = |(style, outcome): (usize, &Outcome)| {
         let points = outcome.detection_curve.iter().filter(|(x, y)| *x > 0.0 && *y > 0.0);
@@ -245,6 +268,12 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
                     &mut drawings,
                     format!("{key}-by-layer{suffix}"),
                     by_layer(results, point, template),
+                    range,
+                )?;
+                push(
+                    &mut drawings,
+                    format!("{key}-by-time{suffix}"),
+                    by_time(results, point, template),
                     range,
                 )?;
             }

@@ -40,10 +40,10 @@ impl Results {
         let folder = folder.as_ref();
         let write = |name: &str, text: String| io::write_atomic(&folder.join(name), text.as_bytes());
         self.write_json(&folder.join("results.json"))?;
-        write("results.csv", tables::tidy(self).csv()?)?;
+        write("results.csv", tables::tidy(self).csv())?;
         let by_layer = tables::tidy_by_layer(self);
         if !by_layer.rows.is_empty() {
-            write("by-layer.csv", by_layer.csv()?)?;
+            write("by-layer.csv", by_layer.csv())?;
         }
         let table = tables::summary(self);
         write("table.tex", table.latex())?;

@@ -4,6 +4,9 @@ use crate::experiment::{Outcome, Point, Results, Score};
 use crate::problem::metric::{Measured, Unit};
 use crate::report::{Cell, Column, Table};
 
+/// A shorter set-up is lost in the noise of the clock, and is not shown.
+const LEAST_SETUP: f64 = 1e-3;
+
 /// A duration with three significant digits.
 pub(crate) fn duration(seconds: f64) -> String {
     let (value, unit) = match seconds {
@@ -23,6 +26,7 @@ pub(super) fn with_unit(score: &Score) -> String {
 fn shown(measured: Measured, unit: Unit) -> Cell {
     let Measured { value, high, .. } = measured;
     let text = match unit {
+        Unit::Decibel if high == value => format!("{value:.2}"),
         Unit::Decibel => format!("{value:.2} ± {:.2}", high - value),
         Unit::ErrorRate if value == 0.0 => "0".to_owned(),
         Unit::ErrorRate => format!("{value:.1e}"),
@@ -64,7 +68,7 @@ pub(super) fn summary(results: &Results) -> Table {
         columns.push(Column::number(with_unit(score)));
         columns.extend((at == 0).then(|| Column::number("Gap (dB)")));
     }
-    columns.extend(["Layers", "Samples", "Time/sample", "Fitting"].map(Column::number));
+    columns.extend(["Layers", "Samples", "Time/sample", "Set-up", "Fitting"].map(Column::number));
     columns.push(Column::text("Note"));
 
     let counts: Vec<usize> = outcomes(results).map(|(point, _)| point.samples).collect();
@@ -77,7 +81,9 @@ pub(super) fn summary(results: &Results) -> Table {
             cells.push(score.and_then(|score| Some(shown(score.measured?, score.unit))));
             if at == 0 {
                 let gap = score.and_then(|score| score.gap_db).filter(|_| !outcome.is_oracle);
-                cells.push(gap.map(|gap| Cell::number(gap, format!("{gap:.2}"))));
+                let margin = score.and_then(|score| score.gap_margin_db).unwrap_or(0.0);
+                let gap = gap.map(|value| Measured { value, low: value - margin, high: value + margin });
+                cells.push(gap.map(|gap| shown(gap, Unit::Decibel)));
             }
         }
         let decimals = usize::from(outcome.iterations.fract() != 0.0);
@@ -87,6 +93,7 @@ pub(super) fn summary(results: &Results) -> Table {
                 .then(|| Cell::number(outcome.iterations, format!("{:.decimals$}", outcome.iterations))),
             common.is_none().then(|| Cell::number(point.samples as f64, point.samples.to_string())),
             outcome.seconds_per_sample.map(time),
+            outcome.setup_seconds.filter(|&seconds| seconds >= LEAST_SETUP).map(time),
             outcome.fit_seconds.map(time),
             note(point, outcome).map(Cell::text),
         ]);
@@ -96,8 +103,10 @@ pub(super) fn summary(results: &Results) -> Table {
     let used: Vec<usize> =
         (0..columns.len()).filter(|&at| rows.iter().any(|row| row[at].is_some())).collect();
     let samples = common.map_or(String::new(), |count| format!(", {count} test samples"));
+    let repeats = results.points.iter().map(|point| point.repeats).max().filter(|&most| most > 1);
+    let repeats = repeats.map_or(String::new(), |most| format!(", {most} repeats"));
     Table {
-        caption: format!("{}{samples}", results.title),
+        caption: format!("{}{samples}{repeats}", results.title),
         columns: used.iter().map(|&at| columns[at].clone()).collect(),
         rows: rows
             .iter()
@@ -135,6 +144,7 @@ pub(super) fn tidy(results: &Results) -> Table {
     let rest = ["gap_db", "layers", "iterations", "samples", "diverged", "seconds_per_sample", "fit_seconds"];
     let mut columns = tidy_columns(results, &rest);
     columns.extend(["seed", "proxfold_version"].map(Column::text));
+    columns.extend(["gap_margin_db", "setup_seconds", "repeats"].map(Column::number));
     let rows = outcomes(results).flat_map(|(point, outcome)| {
         outcome.scores.iter().map(move |score| {
             let mut cells = tidy_cells(results, point, outcome, score, score.measured);
@@ -146,6 +156,7 @@ pub(super) fn tidy(results: &Results) -> Table {
             );
             cells.extend([outcome.seconds_per_sample, outcome.fit_seconds].map(plain));
             cells.extend([results.seed.to_string(), results.proxfold_version.clone()].map(Cell::text));
+            cells.extend([score.gap_margin_db, outcome.setup_seconds, Some(point.repeats as f64)].map(plain));
             cells
         })
     });
@@ -159,12 +170,12 @@ pub(super) fn tidy_by_layer(results: &Results) -> Table {
         for score in &outcome.scores {
             rows.extend(score.by_layer.iter().map(|&(layer, measured)| {
                 let mut cells = tidy_cells(results, point, outcome, score, Some(measured));
-                cells.push(plain(Some(layer as f64)));
+                cells.extend([Some(layer as f64), outcome.seconds_at(layer)].map(plain));
                 cells
             }));
         }
     }
-    Table { caption: String::new(), columns: tidy_columns(results, &["layer"]), rows }
+    Table { caption: String::new(), columns: tidy_columns(results, &["layer", "seconds_per_sample"]), rows }
 }
 
 /// Every point of a search.

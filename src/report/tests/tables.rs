@@ -18,12 +18,13 @@ fn csv_reads_back_exactly_and_holds_no_formula() {
         ("a,\"b\"\nc", "a,\"b\"\nc", -1.0 / 3.0),
         ("=1+1", "'=1+1", 5e-324),
         (" @sum", "' @sum", f64::MAX),
+        ("a;=1+1", "a;=1+1", 1.0),
         ("-x", "'-x", f64::NEG_INFINITY),
     ];
     let rows = cases.map(|(text, _, value)| vec![Cell::text(text), Cell::number(value, "?")]);
-    let csv = table(rows.to_vec()).csv().unwrap();
+    let csv = table(rows.to_vec()).csv();
     let records: Vec<_> = csv::Reader::from_reader(csv.as_bytes()).into_records().collect();
-    assert_eq!(records.len(), cases.len());
+    assert!(records.len() == cases.len() && csv.contains("\n\"a;=1+1\",1\n"));
     for (record, (_, text, value)) in records.into_iter().zip(cases) {
         let record = record.unwrap();
         assert_eq!((&record[0], record[1].parse()), (text, Ok(value)));

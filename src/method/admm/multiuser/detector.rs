@@ -11,7 +11,7 @@ use crate::method::host::levels::{Constant, LAMBDA, Levels, RHO};
 use crate::method::{Iteration, Setup};
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Dimensions, Estimate, Problem};
-use crate::tensor::{host, tensor};
+use crate::tensor::{host, sample_energy, tensor};
 
 /// λ/σ.
 const C_LAMBDA: Parameter = Parameter::positive("c_lambda", 1.0).searched(0.8, 2.0);
@@ -46,6 +46,8 @@ pub(super) struct Detector {
     frame: usize,
     /// The iterations between two support detections.
     round_length: usize,
+    /// A round ends sooner once a step changes X by less than this, relatively.
+    round_tolerance: Option<f32>,
 }
 
 /// The progress on some slots.
@@ -57,6 +59,8 @@ pub(super) struct Search {
     /// `[T, slots, N]`.
     pub detected: Vec<bool>,
     pub iterations: usize,
+    /// For each sample, the rounds that are over and the iterations since.
+    rounds: Vec<(usize, usize)>,
     /// The last step's thresholds, `[T, slots, 1, N]`, in the units of λ.
     penalties: Tensor<4>,
 }
@@ -87,6 +91,12 @@ impl Detector {
             Scheme::Slotwise | Scheme::Dynamic => Some(1),
         };
         let round_length = setup.option("round_length", if design == Scheme::Sisd { 20 } else { 1 })?;
+        let round_tolerance: Option<f32> =
+            setup.option::<Option<f64>>("round_tolerance", None)?.map(|t| t as f32);
+        ensure!(
+            round_tolerance.is_none_or(|t| (0.0..1.0).contains(&t)),
+            "round_tolerance must be at least 0 and below 1"
+        );
         ensure!(frame != Some(0), "frame must be at least 1 slot");
         ensure!(round_length > 0, "round_length must be at least 1");
         // Values that serve at 0 dB with fixed users and, for single slots, with drifting ones.
@@ -104,6 +114,7 @@ impl Detector {
             design,
             dimensions,
             round_length,
+            round_tolerance,
         })
     }
 
@@ -116,6 +127,7 @@ impl Detector {
             alpha: Tensor::zeros([samples, slots, 1, 1], &device),
             detected: vec![false; samples * slots * devices],
             iterations: 0,
+            rounds: vec![(0, 0); samples],
             penalties: Tensor::zeros([samples, slots, 1, devices], &device),
             fidelity,
         }
@@ -159,13 +171,22 @@ impl Detector {
             let relative = scale / ((primal + dual) * rho.clone()).clamp_min(1e-20);
             search.alpha = relative.clamp_max(layer.value(&ALPHA_CAP)) * rho;
         }
-        if search.iterations.is_multiple_of(self.round_length) {
-            let round = (search.iterations / self.round_length).min(6);
-            let share = layer.value(&self.jump) / (subcarriers * round as f32);
-            search.detected = host(search.iterate.norms())
-                .chunks(slots * users)
-                .flat_map(|sample| support::detect(sample, users, self.frame, share))
-                .collect();
+        let settled = self.round_tolerance.map(|tolerance| {
+            let now = search.iterate.signal();
+            let change = sample_energy(now.clone() - last.signal());
+            host(change.lower(sample_energy(now) * tolerance.powi(2)).float())
+        });
+        let (mut norms, each) = (None, slots * users);
+        for (t, (round, age)) in search.rounds.iter_mut().enumerate() {
+            *age += 1;
+            if *age == self.round_length || settled.as_ref().is_some_and(|flags| flags[t] > 0.0) {
+                (*round, *age) = (*round + 1, 0);
+                let (norms, jump) =
+                    norms.get_or_insert_with(|| (host(search.iterate.norms()), layer.value(&self.jump)));
+                let share = *jump / (subcarriers * (*round).min(6) as f32);
+                let found = support::detect(&norms[t * each..][..each], users, self.frame, share);
+                search.detected[t * each..][..each].copy_from_slice(&found);
+            }
         }
     }
 

@@ -1,0 +1,340 @@
+//! All layers of `method::vamp::Adaptive`, which defines and explains every step here.
+
+use pulp::{Simd, WithSimd};
+
+use super::mixture::{Mixture, Prior};
+use super::{Lines, Outcome, Products, Reached, Singular};
+use crate::kernel::simd::dot;
+use crate::observer::Watcher;
+
+/// A row that is less likely than this to be active holds a hundred-millionth of its noise, and is
+/// left out of A X.
+const UNLIKELY: f32 = 1e-4;
+
+/// Rounding in the recurrence for the residual dies out while α stays below a half. Above this α the
+/// residual is measured instead, which costs little more, as X is then far from sparse.
+const STABLE: f32 = 0.4;
+
+/// The parameters `damping`, `ridge`, `caution`, `odds` and `onsager`.
+pub(crate) type VampLayer = [f32; 5];
+
+/// α, from a column's divergence.
+#[inline(always)]
+pub(super) fn alpha_of(divergence: f32, onsager: f32) -> f32 {
+    (divergence * onsager).clamp(1e-6, 0.95)
+}
+
+/// The constants of the iteration.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct VampStart {
+    pub activity: f32,
+    pub noise: f32,
+    pub floor: f32,
+    pub steady: f32,
+    pub prior: Prior,
+}
+
+pub(crate) struct Vamp<'a> {
+    pub basis: &'a Singular,
+    pub start: VampStart,
+    pub layers: &'a [VampLayer],
+    pub depths: &'a [usize],
+    /// A sample stops once a step changes X by less than this share of its expected error.
+    pub settle: Option<f32>,
+    /// Whether the last depth is to have its [`peak`](Reached::peak).
+    pub peaks: bool,
+    /// Y in its frame, `[T, M, P, L]`.
+    pub measurements: &'a [f32],
+    pub watcher: &'a Watcher,
+}
+
+impl Vamp<'_> {
+    pub fn run(self) -> Outcome {
+        self.basis.set.run(self)
+    }
+}
+
+impl WithSimd for Vamp<'_> {
+    type Output = Outcome;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Outcome {
+        let (mut reached, mut iterations) = (vec![Reached::default(); self.depths.len()], Vec::new());
+        let mut state = State::new(self.basis, self.start);
+        for sample in self.measurements.chunks_exact(self.basis.lines() * self.basis.pilot_length()) {
+            state.start(simd, sample);
+            let (mut done, mut rests) = (0, false);
+            for (&depth, out) in self.depths.iter().zip(&mut reached) {
+                while done < depth && !rests && (done % 32 > 0 || !self.watcher.is_cancelled()) {
+                    rests = state.step(simd, self.layers[done], done, self.settle);
+                    done += 1;
+                }
+                state.report(simd, self.peaks && depth == self.layers.len(), out);
+            }
+            iterations.push(done as u32);
+        }
+        (reached, iterations)
+    }
+}
+
+pub(super) struct Best {
+    signal: Lines,
+    probability: Vec<f32>,
+    check: f32,
+    noise: f32,
+    /// The layer that gave it, from 1.
+    pub depth: usize,
+}
+
+pub(super) struct State<'a> {
+    pub constants: VampStart,
+    pub products: Products<'a>,
+    pub mixture: Mixture,
+    /// Z, R, and this and the last layer's X.
+    pub message: Lines,
+    pub noisy: Lines,
+    pub signal: Lines,
+    earlier: Lines,
+    /// Uᴴ Y less A times Z, R and X.
+    pub residual: Lines,
+    noisy_residual: Lines,
+    misfit: Lines,
+    /// The mean square over the parts of each entry of the first, `[M][R]`.
+    pub power: Lines,
+    /// The variance of the errors in each column of Z, and of R.
+    pub variance: Vec<f32>,
+    pub noisy_variance: Vec<f32>,
+    pub noise: f32,
+    pub pace: f32,
+    last_check: f32,
+    pub best: Best,
+    /// A number for each eigenvalue.
+    scratch: [Vec<f32>; 2],
+    ones: Vec<f32>,
+}
+
+impl<'a> State<'a> {
+    pub fn new(basis: &'a Singular, constants: VampStart) -> Self {
+        let (columns, rank, rows) = (basis.columns, basis.eigenvalues.len(), basis.devices());
+        Self {
+            constants,
+            products: Products::new(basis),
+            mixture: Mixture::new(constants.prior, [columns, basis.parts, rows]),
+            message: basis.signal(),
+            noisy: basis.signal(),
+            signal: basis.signal(),
+            earlier: basis.signal(),
+            residual: basis.residual(),
+            noisy_residual: basis.residual(),
+            misfit: basis.residual(),
+            power: Lines::zeros(columns, rank),
+            variance: vec![0.0; columns],
+            noisy_variance: vec![0.0; columns],
+            noise: 0.0,
+            pace: 0.0,
+            last_check: 0.0,
+            best: Best {
+                signal: basis.signal(),
+                probability: vec![0.0; rows],
+                check: 0.0,
+                noise: 0.0,
+                depth: 0,
+            },
+            scratch: [vec![0.0; rank], vec![0.0; rank]],
+            ones: vec![1.0; rank.max(rows)],
+        }
+    }
+
+    #[inline(always)]
+    pub fn start<S: Simd>(&mut self, simd: S, sample: &[f32]) {
+        let (basis, VampStart { activity, noise, floor, .. }) = (self.products.basis, self.constants);
+        self.products.load(simd, sample);
+        self.residual.values.copy_from_slice(&self.products.measurements.values);
+        self.measure();
+        let ones = &self.ones[..basis.eigenvalues.len()];
+        let trace = dot(simd, &basis.eigenvalues, ones).max(floor);
+        for column in 0..basis.columns {
+            self.variance[column] = dot(simd, &self.power[column], ones) / trace + floor;
+        }
+        self.mixture.start(activity, &self.variance);
+        for signal in [&mut self.message, &mut self.signal, &mut self.best.signal] {
+            signal.values.fill(0.0);
+        }
+        self.best.probability.fill(0.0);
+        (self.noise, self.pace, self.last_check) = (noise, 1.0, f32::MAX);
+        (self.best.check, self.best.noise, self.best.depth) = (f32::MAX, 1.0, 0);
+    }
+
+    #[inline(always)]
+    pub fn measure(&mut self) {
+        let parts = self.products.basis.parts;
+        for column in 0..self.variance.len() {
+            self.residual.row_energies(column * parts..(column + 1) * parts, &mut self.power[column]);
+            for power in &mut self.power[column] {
+                *power *= (parts as f32).recip();
+            }
+        }
+    }
+
+    /// Refits the variances to the residual.
+    #[inline(always)]
+    pub fn refit<S: Simd>(&mut self, simd: S) {
+        let (basis, floor, [shares, kept]) = (self.products.basis, self.constants.floor, &mut self.scratch);
+        let (lambda, ones) = (&basis.eigenvalues[..], &self.ones[..shares.len()]);
+        let mut energy = self.products.unexplained / basis.parts as f32;
+        let mut count = (basis.columns * (basis.pilot_length() - lambda.len())) as f32;
+        for (column, variance) in self.variance.iter_mut().enumerate() {
+            let ratio = *variance / self.noise;
+            for (((share, kept), lambda), power) in
+                shares.iter_mut().zip(&mut *kept).zip(lambda).zip(&self.power[column])
+            {
+                *share = (lambda * ratio + 1.0).recip();
+                *kept = power * *share * *share;
+            }
+            let surprise = dot(simd, kept, lambda) / self.noise / dot(simd, shares, lambda).max(1e-20);
+            *variance = *variance * surprise.max(floor).sqrt() + floor;
+            energy += dot(simd, kept, ones);
+            count += dot(simd, shares, ones);
+        }
+        self.noise = energy / count + floor;
+    }
+
+    /// From Z to R, with its residual and variances.
+    #[inline(always)]
+    fn linear_step<S: Simd>(&mut self, simd: S, ridge: f32) {
+        let (basis, [weights, response]) = (self.products.basis, &mut self.scratch);
+        let (lambda, devices) = (&basis.eigenvalues[..], basis.devices() as f32);
+        for (column, &variance) in self.variance.iter().enumerate() {
+            let shift = self.noise * ridge / variance;
+            for (weight, lambda) in weights.iter_mut().zip(lambda) {
+                *weight = (lambda + shift).recip();
+            }
+            let seen = dot(simd, weights, lambda).max(1e-20);
+            let unseen =
+                dot(simd, weights, &self.ones[..lambda.len()]) * shift + (devices - lambda.len() as f32);
+            let gain = devices / seen;
+            for ((weight, response), lambda) in weights.iter_mut().zip(&mut *response).zip(lambda) {
+                *weight *= gain;
+                *response = lambda * *weight * *weight;
+            }
+            let (measured, expected) =
+                (dot(simd, response, &self.power[column]) / devices, variance * unseen / seen);
+            self.noisy_variance[column] = measured * expected / (expected + variance) + self.constants.floor;
+            for line in column * basis.parts..(column + 1) * basis.parts {
+                let outputs = self.misfit[line].iter_mut().zip(&mut self.noisy_residual[line]);
+                for ((((pull, left), residual), weight), lambda) in
+                    outputs.zip(&self.residual[line]).zip(&*weights).zip(lambda)
+                {
+                    *pull = -residual * weight;
+                    *left = residual + *pull * lambda;
+                }
+            }
+        }
+        self.products.subtract_back(&self.misfit, Some(&self.message), &mut self.noisy);
+    }
+
+    /// Moves Z and its residual, and leaves the residual of X in `misfit`.
+    #[inline(always)]
+    fn pass_message(&mut self, onsager: f32, step: f32) {
+        let (parts, kept) = (self.products.basis.parts, 1.0 - step);
+        let recurs =
+            self.mixture.divergence.iter().all(|&divergence| alpha_of(divergence, onsager) <= STABLE);
+        for line in 0..self.message.count {
+            let alpha = alpha_of(self.mixture.divergence[line / parts], onsager);
+            let reach = step / (1.0 - alpha);
+            for ((z, x), r) in self.message[line].iter_mut().zip(&self.signal[line]).zip(&self.noisy[line]) {
+                *z = *z * kept + (x - alpha * r) * reach;
+            }
+        }
+        if recurs {
+            self.products.residual(&self.signal, &self.mixture.probability, UNLIKELY, &mut self.misfit);
+        } else {
+            self.products.residual(&self.message, &self.ones[..self.message.rows], 0.0, &mut self.misfit);
+        }
+        for line in 0..self.message.count {
+            let alpha = alpha_of(self.mixture.divergence[line / parts], onsager);
+            let reach = step / (1.0 - alpha);
+            let all =
+                self.residual[line].iter_mut().zip(&mut self.misfit[line]).zip(&self.noisy_residual[line]);
+            if recurs {
+                for ((z, x), r) in all {
+                    *z = *z * kept + (*x - alpha * r) * reach;
+                }
+            } else {
+                for ((z, x), r) in all {
+                    (*z, *x) = (*x, (*x - *z * kept) / reach + alpha * r);
+                }
+            }
+        }
+        for (column, variance) in self.variance.iter_mut().enumerate() {
+            let alpha = alpha_of(self.mixture.divergence[column], onsager);
+            let deviation =
+                (self.noisy_variance[column] * alpha / (1.0 - alpha)).sqrt() * step + variance.sqrt() * kept;
+            *variance = deviation * deviation;
+        }
+    }
+
+    /// One layer. Returns whether the sample has come to rest.
+    #[inline(always)]
+    pub fn step<S: Simd>(&mut self, simd: S, layer: VampLayer, index: usize, settle: Option<f32>) -> bool {
+        let (basis, [damping, ridge, caution, odds, onsager]) = (self.products.basis, layer);
+        if index > 0 {
+            self.measure();
+            self.refit(simd);
+        }
+        self.linear_step(simd, ridge);
+        std::mem::swap(&mut self.signal, &mut self.earlier);
+        self.mixture.denoise(simd, &self.noisy, &self.noisy_variance, [caution, odds], &mut self.signal);
+        self.pass_message(onsager, (1.0 - damping).max(0.01) * self.pace);
+
+        let (divergence, devices) = (&self.mixture.divergence, basis.devices() as f32);
+        let fitted = divergence.iter().sum::<f32>() / basis.columns as f32 * devices;
+        let misfit = self.misfit.energy(simd) + self.products.unexplained;
+        let check = misfit / (1.0 - fitted / basis.pilot_length() as f32).max(0.05).powi(2);
+        if check <= self.best.check && misfit <= self.products.energy {
+            self.best.signal.values.copy_from_slice(&self.signal.values);
+            self.best.probability.copy_from_slice(&self.mixture.probability);
+            (self.best.check, self.best.noise, self.best.depth) = (check, self.noise, index + 1);
+        }
+        let error = dot(simd, divergence, &self.noisy_variance) * devices * basis.parts as f32;
+        let rests = match settle {
+            Some(share) => {
+                index > 0
+                    && self.signal.distance(simd, &self.earlier) <= share * error * self.pace * self.pace
+            }
+            None => false,
+        };
+        self.pace = (self.pace * if check > self.last_check * 1.02 { 0.5 } else { 1.15 }).clamp(0.1, 1.0);
+        self.last_check = check;
+        rests
+    }
+
+    /// Appends the best estimate so far, or zero if that fits better.
+    #[inline(always)]
+    pub fn report<S: Simd>(&mut self, simd: S, with_peak: bool, out: &mut Reached) {
+        let Self { products, best, misfit: left, .. } = self;
+        products.residual(&best.signal, &best.probability, UNLIKELY, left);
+        let (misfit, energy) = (left.energy(simd) + products.unexplained, products.energy);
+        let (fits, starts) = (misfit <= energy, [out.signal.len(), out.rows.len()]);
+        best.signal.push_to(&mut out.signal);
+        out.rows.extend_from_slice(&best.probability);
+        if !fits {
+            best.depth = 0;
+            out.signal[starts[0]..].fill(0.0);
+            out.rows[starts[1]..].fill(0.0);
+            left.values.copy_from_slice(&products.measurements.values);
+        }
+        out.misfit.push(misfit.min(energy));
+        out.noise.push(best.noise);
+        out.settled
+            .push(f32::from(fits && self.last_check <= best.check * self.constants.steady + energy * 1e-9));
+        if with_peak {
+            // The next layer overwrites both buffers before it reads them.
+            let (matched, energies) = (&mut self.noisy, &mut self.mixture.probability);
+            matched.values.fill(0.0);
+            products.subtract_back(left, None, matched);
+            matched.row_energies(0..matched.count, energies);
+            out.peak.push(energies.iter().copied().fold(0.0, f32::max));
+        }
+    }
+}

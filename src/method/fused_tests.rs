@@ -1,0 +1,123 @@
+//! The fused VAMP and ADMM against their definitions on tensors.
+
+use serde_json::{Value, json};
+
+use super::{Registry, Solver};
+use crate::kernel::InstructionSet;
+use crate::problem::Solution;
+use crate::tensor::{Backend, Runtime, host, tensor};
+use crate::testing::{self, relative_error};
+
+/// Wide, tall, real, single-column, crowded and rank-deficient problems at awkward sizes.
+fn scenarios() -> Vec<Value> {
+    vec![
+        json!({ "devices": 131, "pilot_length": 70, "antennas": 3, "pilots": "gaussian", "snr_db": 30 }),
+        json!({ "devices": 40, "pilot_length": 67, "antennas": 7, "pilots": "gaussian", "snr_db": 10, "active": 30 }),
+        json!({ "devices": 150, "pilot_length": 90, "antennas": 1, "pilots": "binary", "field": "real", "snr_db": 25 }),
+        json!({ "devices": 64, "pilot_length": 48, "antennas": 2, "pilots": "sparse", "ones_per_column": 6, "active": 4 }),
+        json!({ "devices": 60, "pilot_length": 31, "antennas": 13, "condition_number": 30, "active": 9, "snr_db": 20 }),
+    ]
+}
+
+/// The solutions after two layers and after all.
+fn solutions(solver: &Solver, batch: &crate::problem::Batch) -> Vec<Solution> {
+    let mut all = Vec::new();
+    let last = solver.trace(&batch.problem, &[2], &mut |solution| all.push(solution.clone())).unwrap();
+    [all, vec![last]].concat()
+}
+
+fn check(tables: Value, tolerance: f64) {
+    let plain = Runtime::default().without_fusion();
+    for scenario in scenarios() {
+        let names: Vec<&String> = tables.as_object().unwrap().keys().collect();
+        let study = testing::study(
+            json!({ "scenario": scenario, "methods": names, "method": tables }),
+            plain.clone(),
+        );
+        let batch = testing::batch(&study, 3, &plain);
+        for defined in &study.solvers {
+            let (expected, entry) = (solutions(defined, &batch), study.entry(&defined.name));
+            for set in InstructionSet::available() {
+                let runtime = Runtime::default().with_instruction_set(set.name());
+                let fused =
+                    Solver::new(&entry, &Registry::default(), study.scenario.system(), &runtime).unwrap();
+                for (found, expected) in solutions(&fused, &batch).iter().zip(&expected) {
+                    let noise = |solution: &Solution| solution.noise_vars.clone().unwrap();
+                    let errors = [
+                        relative_error(&found.signal.values, &expected.signal.values),
+                        relative_error(&found.score, &expected.score),
+                        relative_error(&found.misfits, &expected.misfits) / 10.0,
+                        relative_error(&noise(found), &noise(expected)) / 10.0,
+                    ];
+                    let case = format!("{} on {} in {scenario}: {errors:?}", defined.name, set.name());
+                    assert!(errors.iter().all(|&error| error < tolerance) && errors[0] > 0.0, "{case}");
+                    assert_eq!(found.settled, expected.settled, "{case}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn fused_vamp_is_the_tensor_definition() {
+    let tuned =
+        json!({ "layers": 6, "damping": 0.2, "ridge": 1.5, "caution": 1.2, "odds": 0.7, "onsager": 0.9 });
+    check(json!({ "lvamp": tuned, "fixed": { "base": "vamp", "layers": 12 }, "vamp": {} }), 1e-3);
+}
+
+/// The gradient of a loss on X and the probabilities by five layers' parameters, away from their first values.
+fn gradient(scenario: &Value, runtime: Runtime) -> Vec<f32> {
+    let config =
+        json!({ "scenario": scenario, "methods": ["lvamp"], "method": { "lvamp": { "layers": 5 } } });
+    let study = testing::study(config, runtime.clone());
+    let (batch, solver) = (testing::batch(&study, 3, &runtime), &study.solvers[0]);
+    let shifts =
+        tensor((0..25).map(|at| 0.3 * ((at * at + 1) as f32).sin()).collect(), [5, 5], runtime.device());
+    let network = solver.network.with_table(solver.network.table.val() + shifts).tracked();
+    let estimate = solver.estimate(&batch.problem, &network, 0).unwrap();
+    let error = (estimate.signal() - batch.truth.signal.to_tensor(runtime.device())).square().sum();
+    let loss = error.log() + estimate.probability().unwrap().sum() * 0.1;
+    host(network.table.val().grad(&loss.backward()).unwrap())
+}
+
+#[test]
+fn the_fused_gradient_of_lvamp_is_that_of_the_tensor_definition() {
+    for scenario in scenarios() {
+        let [expected, other] = [Backend::Flex, Backend::Ndarray]
+            .map(|backend| gradient(&scenario, Runtime::new(backend).unwrap().without_fusion()));
+        // Where α is at its limit each layer magnifies rounding twentyfold, in the definition too.
+        let rounding = relative_error(&other, &expected);
+        for set in InstructionSet::available() {
+            let found = gradient(&scenario, Runtime::default().with_instruction_set(set.name()));
+            let error = relative_error(&found, &expected);
+            println!("{error:e} against {rounding:e} on {}", set.name());
+            assert!(error > 0.0 && error < 2e-3 + 5.0 * rounding, "{error} on {} in {scenario}", set.name());
+        }
+    }
+}
+
+#[test]
+fn fused_admm_is_the_tensor_definition() {
+    let tables = json!({
+        "admm": { "layers": 30 },
+        "irw-admm": { "layers": 40 },
+        "unrolled": { "base": "irw-admm", "fit": "train", "layers": 8 },
+        "stopping": { "base": "admm", "layers": 300, "tolerance": 1e-4, "lambda": 0.1, "rho": 0.3 },
+        "positive": { "base": "admm", "layers": 20, "nonnegative": true },
+    });
+    check(tables, 3e-4);
+}
+
+#[test]
+fn vamp_stops_when_it_has_settled_unless_its_iterations_are_given() {
+    let methods = json!({ "vamp": {}, "all": { "base": "vamp", "iterations": 30 } });
+    let config =
+        json!({ "scenario": { "pilots": "gaussian" }, "methods": ["vamp", "all"], "method": methods });
+    let study = testing::study(config, Runtime::default());
+    let batch = testing::batch(&study, 16, &Runtime::default());
+    let [early, late] = [0, 1].map(|at| study.solvers[at].solve_batch(&batch).unwrap());
+    let [a, b] =
+        [&early, &late].map(|found| relative_error(&found.signal.values, &batch.truth.signal.values));
+    assert!(early.iterations.iter().all(|&count| count < 20) && late.iterations == [30; 16]);
+    assert!((20.0 * (a / b).log10()).abs() < 0.02);
+}
