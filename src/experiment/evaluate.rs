@@ -196,6 +196,7 @@ impl Running {
         Outcome {
             scores: metrics.iter().enumerate().map(score).collect(),
             is_oracle: solver.is_oracle(),
+            is_mismatched: solver.is_mismatched,
             fit: solver.fit,
             layers: solver.layers(),
             iterations: self.counts.iterations / samples as f64,
@@ -251,7 +252,7 @@ pub(super) fn evaluate(workbench: &Workbench, study: &Study, contenders: Vec<Con
     let mut outcomes: Vec<Outcome> =
         runs.into_iter().map(|run| run.outcome(&metrics, samples, system.units.scale)).collect();
     for at in (0..metrics.len()).filter(|&at| metrics[at].unit() == Unit::Decibel) {
-        let oracles = outcomes.iter().filter(|outcome| outcome.is_oracle);
+        let oracles = outcomes.iter().filter(|outcome| outcome.is_bound());
         let bound =
             oracles.filter_map(|outcome| outcome.scores[at].measured).map(|m| m.value).reduce(f64::min);
         for score in outcomes.iter_mut().map(|outcome| &mut outcome.scores[at]) {

@@ -82,12 +82,21 @@ impl Point {
     }
 }
 
+impl Outcome {
+    pub fn is_bound(&self) -> bool {
+        self.is_oracle && !self.is_mismatched
+    }
+}
+
 /// One method at one point.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Outcome {
     pub name: String,
     pub label: String,
     pub is_oracle: bool,
+    /// Whether it is an oracle that takes the channels for white where they are not, and so is no bound.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_mismatched: bool,
     pub fit: Fit,
     pub layers: usize,
     /// The mean number of iterations, which a `tolerance` brings below `layers`.

@@ -61,6 +61,8 @@ pub(crate) struct Solver {
     /// The score above which a device counts as active.
     pub detection_threshold: Option<f32>,
     pub refit: bool,
+    /// Whether it is an oracle that takes the channels for white where they are not.
+    pub is_mismatched: bool,
     pub tolerance: Option<f32>,
     /// The keys whose values fitting has yet to choose.
     pub open: Vec<Open>,
@@ -213,6 +215,8 @@ impl Solver {
             search,
             parameters,
             refit,
+            is_mismatched: setup.system.clustered
+                && matches!(&body, Body::Oracle(oracle) if oracle.is_white()),
             open: setup.open,
             implied: setup.implied,
             learned,

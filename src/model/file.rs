@@ -231,6 +231,7 @@ impl Model {
             antenna_array: header.antenna_array || header.settings["scenario"]["kind"] == "subspace",
             matrices_per_sample: header.matrices_per_sample,
             knows_noise: header.knows_noise,
+            clustered: false,
             covariances: covariances.transpose()?.map(Arc::new),
             alphabet: alphabet.transpose()?,
             units: Units { scale: header.scale, column_norms },

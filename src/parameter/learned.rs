@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use burn::module::{Module, ModuleMapper, ModuleVisitor, Param};
 use burn::tensor::{Device, Tensor};
 
+use super::Prefit;
 use crate::tensor::{Matrix, host};
 
 /// Names a matrix that each layer learns. [`Setup::learn_matrix`](crate::Setup::learn_matrix) makes one, and
@@ -51,6 +52,8 @@ pub(crate) struct Learned {
     pub matrices: Vec<(String, Arc<Matrix>)>,
     pub per_layer: Vec<Block>,
     pub shared: Vec<Block>,
+    /// What finds the values of the shared blocks before training, if they follow from the data.
+    pub prefit: Option<Arc<dyn Prefit>>,
 }
 
 impl Learned {
@@ -133,7 +136,8 @@ impl<M: Module> LearnedModule<M> {
         Self { block, template: Mutex::new(template) }
     }
 
-    pub(super) fn filled(&self, values: Tensor<1>) -> M {
+    /// The module with these values, one tensor after another.
+    pub(crate) fn filled(&self, values: Tensor<1>) -> M {
         let template = self.template.lock().unwrap_or_else(PoisonError::into_inner).clone();
         template.map(&mut Fill { values, taken: 0 })
     }

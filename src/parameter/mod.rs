@@ -7,6 +7,7 @@
 mod declaration;
 mod learned;
 mod network;
+mod prefit;
 mod schedule;
 
 pub(crate) use declaration::Domain;
@@ -14,5 +15,6 @@ pub use declaration::Parameter;
 pub(crate) use learned::{Block, Learned, LearnedBlock, initialised};
 pub use learned::{LearnedMatrix, LearnedModule, Sharing};
 pub(crate) use network::{Network, params};
+pub(crate) use prefit::{Prefit, Rows};
 pub use schedule::Layer;
 pub(crate) use schedule::Schedule;

@@ -10,6 +10,7 @@ pub(crate) mod divergence;
 mod estimate;
 pub(crate) mod metric;
 mod operator;
+pub(crate) mod rays;
 mod system;
 mod tally;
 

@@ -93,6 +93,8 @@ pub(crate) struct System {
     pub matrices_per_sample: usize,
     /// Whether problems come with their noise variance.
     pub knows_noise: bool,
+    /// Whether every active row has a covariance of its own, which the truth of its sample holds.
+    pub clustered: bool,
     pub covariances: Option<Arc<Covariances>>,
     pub alphabet: Option<Alphabet>,
     pub units: Units,
@@ -108,6 +110,7 @@ impl System {
             antenna_array: false,
             matrices_per_sample: 0,
             knows_noise: true,
+            clustered: false,
             covariances: None,
             alphabet: None,
             units: Units::default(),

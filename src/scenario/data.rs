@@ -238,6 +238,7 @@ impl DataScenario {
             antenna_array: false,
             matrices_per_sample,
             knows_noise: dataset.noise_var.is_some(),
+            clustered: false,
             covariances: stored.and_then(|system| system.covariances.clone()),
             alphabet,
             units,

@@ -6,6 +6,7 @@ mod descent;
 mod detection;
 mod loss;
 mod polish;
+mod prefit;
 mod recipe;
 mod search;
 mod start;
@@ -174,6 +175,7 @@ impl<'a> Job<'a> {
             }
             None => solver.uniform_network(&raw, solver.layers()),
         };
+        prefit::run(self, solver, device, watcher)?;
         Ok(())
     }
 

@@ -14,20 +14,20 @@ use crate::problem::{Estimate, Problem};
 use crate::tensor::{host, sample_energy};
 
 /// A factor on the noise variance that the linear step assumes.
-const RIDGE: Parameter = Parameter::positive("ridge", 1.0);
+pub(super) const RIDGE: Parameter = Parameter::positive("ridge", 1.0);
 /// A factor on the variance that the denoiser assumes.
-const CAUTION: Parameter = Parameter::positive("caution", 1.0);
+pub(super) const CAUTION: Parameter = Parameter::positive("caution", 1.0);
 /// A factor on the prior odds that a row is active.
-const ODDS: Parameter = Parameter::positive("odds", 1.0);
+pub(super) const ODDS: Parameter = Parameter::positive("odds", 1.0);
 /// A factor on the divergence α.
-const ONSAGER: Parameter = Parameter::positive("onsager", 1.0);
+pub(super) const ONSAGER: Parameter = Parameter::positive("onsager", 1.0);
 
 /// The first guesses of the activity, and of the noise as a share of the power of Y.
-const FIRST_ACTIVITY: f64 = 0.15;
-const FIRST_NOISE: f64 = 0.01;
+pub(super) const FIRST_ACTIVITY: f64 = 0.15;
+pub(super) const FIRST_NOISE: f64 = 0.01;
 
 /// A run whose last check is within this factor of its best has not wandered off.
-const STEADY: f64 = 1.5;
+pub(super) const STEADY: f64 = 1.5;
 
 /// With fewer rows of Y than this for each column, the principal axes follow the noise.
 const ROWS_PER_AXIS: usize = 10;
@@ -48,13 +48,13 @@ pub(crate) struct Adaptive {
 }
 
 /// What stays fixed during a run.
-struct Setting {
-    frame: Frame,
-    basis: Basis,
+pub(super) struct Setting {
+    pub frame: Frame,
+    pub basis: Basis,
     /// The energy of Y outside the range of S, `[T, 1, 1, 1]`.
-    unexplained: Tensor<4>,
+    pub unexplained: Tensor<4>,
     /// ‖Y‖².
-    energy: Tensor<4>,
+    pub energy: Tensor<4>,
 }
 
 /// A guess of X whose errors are independent of what the linear step will add.
@@ -115,27 +115,47 @@ impl Adaptive {
         );
         Ok(Self { rotate: rotate && dimensions.columns > 1 })
     }
+
+    /// The estimate at the initial parameters, and its residual check in the frame.
+    pub(super) fn untuned(&self, problem: &Problem, layers: usize) -> Result<(Estimate, Tensor<4>)> {
+        let parameters = self.parameters();
+        let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
+        let network = Network::uniform(&raw, &Default::default(), 1, &problem.device().without_autodiff());
+        let schedule = Schedule::new(&network, &parameters, 0);
+        let state =
+            (0..layers).fold(self.start(problem)?, |state, _| self.step(problem, state, &schedule.layer(0)));
+        Ok((self.estimate(&state), state.best.check))
+    }
 }
 
 /// The noise variance that untuned VAMP finds in each sample.
 pub(crate) fn noise_var(problem: &Problem) -> Result<Vec<f32>> {
-    let (vamp, measurements) = (Adaptive { rotate: false }, problem.measurements().without_autodiff());
-    let (problem, parameters) = (Problem { measurements, ..problem.clone() }, vamp.parameters());
-    let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
-    let network = Network::uniform(&raw, &Default::default(), 1, &problem.device());
-    let schedule = Schedule::new(&network, &parameters, 0);
-    let state =
-        (0..20).fold(vamp.start(&problem)?, |state, _| vamp.step(&problem, state, &schedule.layer(0)));
-    Ok(vamp.estimate(&state).noise_var.map(host).unwrap_or_default())
+    let problem = Problem { measurements: problem.measurements().without_autodiff(), ..problem.clone() };
+    let (estimate, _) = Adaptive { rotate: false }.untuned(&problem, 20)?;
+    Ok(estimate.noise_var.map(host).unwrap_or_default())
 }
 
 impl Setting {
+    /// For a problem as it is seen in the frame.
+    pub fn new(frame: Frame, framed: &Problem) -> Result<Self> {
+        let basis = Basis::new(framed)?;
+        let (unexplained, energy) = (basis.unexplained(framed), sample_energy(framed.measurements()));
+        Ok(Self { frame, basis, unexplained, energy })
+    }
+
+    /// The mean square of the real numbers of each column of X, were Y free of noise.
+    pub fn mean_square(&self) -> Tensor<4> {
+        let lambda = &self.basis.eigenvalues;
+        let trace = lambda.sum(lambda.values.clone()).clamp_min(FLOOR);
+        self.basis.measurements.clone().square().mean_dim(2).sum_dim(3) / trace + FLOOR
+    }
+
     /// Row j of the residual has variance λⱼ v + σ². Returns v and σ² after one of MacKay's
     /// fixed-point steps towards the likeliest pair, given the residual.
     ///
     /// The residual alone cannot tell the two apart when all λⱼ are equal. So v takes only half of
     /// its step and otherwise follows the denoiser, and σ² is left to explain the rest.
-    fn refit(
+    pub fn refit(
         &self,
         problem: &Problem,
         residual: &Residual,
@@ -165,12 +185,10 @@ impl Iteration for Adaptive {
 
     fn start(&self, problem: &Problem) -> Result<State> {
         let (frame, framed) = Frame::enter(problem, self.rotate)?;
-        let basis = Basis::new(&framed)?;
+        let setting = Setting::new(frame, &framed)?;
         let (samples, dimensions, device) = (problem.samples(), problem.dimensions(), problem.device());
         let constant = |value: f64| Tensor::full([samples, 1, 1, 1], value, &device);
-        let residual = basis.measurements.clone();
-        let trace = basis.eigenvalues.sum(basis.eigenvalues.values.clone()).clamp_min(FLOOR);
-        let variance = residual.clone().square().mean_dim(2).sum_dim(3) / trace + FLOOR;
+        let (residual, variance) = (setting.basis.measurements.clone(), setting.mean_square());
         Ok(State {
             prior: Mixture::new(FIRST_ACTIVITY, variance.clone()),
             message: Message { signal: None, residual, variance },
@@ -183,12 +201,7 @@ impl Iteration for Adaptive {
                 check: constant(f32::MAX.into()),
                 noise: constant(1.0),
             },
-            setting: Setting {
-                unexplained: basis.unexplained(&framed),
-                energy: sample_energy(framed.measurements()),
-                frame,
-                basis,
-            },
+            setting,
         })
     }
 

@@ -34,7 +34,8 @@ fn push_axes(y: &Signals, t: usize, out: &mut Vec<f32>) -> Result<()> {
     Ok(())
 }
 
-fn mix(rotation: Tensor<4>, signal: Tensor<4>) -> Tensor<4> {
+/// Multiplies each row by a matrix in real form, `[1 or T, 1, M·P, M·P]`.
+pub(super) fn mix(rotation: Tensor<4>, signal: Tensor<4>) -> Tensor<4> {
     let [samples, columns, parts, rows] = signal.dims();
     rotation
         .matmul(signal.reshape([samples, 1, columns * parts, rows]))

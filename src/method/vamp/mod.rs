@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod frame;
+mod informed;
 #[cfg(test)]
 mod tests;
 mod turbo;
@@ -15,6 +16,9 @@ use crate::parameter::Parameter;
 
 /// The share of the last message that the next one keeps.
 const DAMPING: Parameter = Parameter::fraction("damping", 0.05);
+
+/// The iterations of `vamp`.
+const LAYERS: usize = 30;
 
 /// Variances stay above this, in normalised units; it is near the rounding of single precision.
 const FLOOR: f64 = 1e-12;
@@ -30,7 +34,7 @@ pub(super) fn methods() -> Vec<Method> {
         "validate_every": 50,
         "loss": "noise-weighted",
     });
-    vec![
+    let blind = vec![
         Method::network(
             "lvamp",
             "Unrolled VAMP that finds the activity, the powers and the noise of each sample",
@@ -45,9 +49,10 @@ pub(super) fn methods() -> Vec<Method> {
             "LVAMP with fixed parameters, which needs no training and no tuning",
             Adaptive::new,
         )
-        .with_default("layers", 30)
+        .with_default("layers", LAYERS)
         .up_to_coherence(COHERENCE)
         .self_checking()
         .scale_free(),
-    ]
+    ];
+    [blind, informed::methods()].concat()
 }

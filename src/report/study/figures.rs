@@ -44,7 +44,7 @@ fn drawn_point(x: f64, measured: Option<Measured>) -> Point {
 
 /// A method keeps its colour and marker in every figure of a report.
 pub(super) fn series(style: usize, outcome: &Outcome, points: Vec<Point>) -> Series {
-    let role = if outcome.is_oracle { Role::Bound } else { Role::Method };
+    let role = if outcome.is_bound() { Role::Bound } else { Role::Method };
     Series { name: outcome.label.clone(), points, role, style: Some(style) }
 }
 

@@ -49,7 +49,8 @@ fn outcomes(results: &Results) -> impl Iterator<Item = (&Point, &Outcome)> {
 fn note(point: &Point, outcome: &Outcome) -> Option<String> {
     let diverged =
         (outcome.diverged > 0).then(|| format!("diverged on {} of {}", outcome.diverged, point.samples));
-    outcome.failure.as_ref().map(|_| "failed".to_owned()).or(diverged)
+    let mismatched = outcome.is_mismatched.then(|| "not a bound here".to_owned());
+    outcome.failure.as_ref().map(|_| "failed".to_owned()).or(diverged).or(mismatched)
 }
 
 /// One row for each method at each point. Columns that no row fills are left out.
@@ -76,7 +77,7 @@ pub(super) fn summary(results: &Results) -> Table {
             let score = outcome.scores.iter().find(|score| score.key == *key);
             cells.push(score.and_then(|score| Some(shown(score.measured?, score.unit))));
             if at == 0 {
-                let gap = score.and_then(|score| score.gap_db).filter(|_| !outcome.is_oracle);
+                let gap = score.and_then(|score| score.gap_db).filter(|_| !outcome.is_bound());
                 cells.push(gap.map(|gap| Cell::number(gap, format!("{gap:.2}"))));
             }
         }

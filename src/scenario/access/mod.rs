@@ -3,6 +3,7 @@
 //! Y = S X + Z, where row n of X is device n's channel if it is active and zero otherwise. The SNR
 //! is E‖S X‖² / E‖Z‖² (Zou, Zhou, Chen and Eldar, Section IV).
 
+mod clustered;
 mod settings;
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use burn::tensor::Device;
 use rand::RngExt;
 
+use self::clustered::Clusters;
 pub(super) use self::settings::Settings;
 use self::settings::{Channels, Noise};
 use super::channels::{self, Measured};
@@ -17,6 +19,7 @@ use super::data::array_digest;
 use super::random::{self, Random};
 use super::{SampleSource, Split};
 use crate::io::Array;
+use crate::problem::rays::{Rays, Scattering};
 use crate::problem::{Batch, Dimensions, Operator, Problem, System, Truth};
 use crate::settings::digest;
 use crate::tensor::{Matrix, Signals, host, tensor};
@@ -36,6 +39,7 @@ struct Access {
     /// Empty if S has no matrix.
     planes: Vec<f32>,
     channels: Option<Measured>,
+    clusters: Option<Clusters>,
     test_signals: Option<Array>,
 }
 
@@ -44,7 +48,10 @@ impl Access {
         let dimensions = system.dimensions;
         let read_channels = |spec: &String| Measured::read(spec, dimensions, settings.channel_split);
         let read_signals = |spec: &String| channels::read_signals(spec, dimensions);
+        let clusters = Clusters::new(settings)?;
+        let system = System { clustered: clusters.is_some() && settings.test_signals.is_none(), ..system };
         Ok(Self {
+            clusters,
             channels: settings.channel_file.as_ref().map(read_channels).transpose()?,
             test_signals: settings.test_signals.as_ref().map(read_signals).transpose()?,
             planes: system.matrix.as_deref().map(planes).unwrap_or_default(),
@@ -62,13 +69,14 @@ impl Access {
         if width == 0.0 { 1.0 } else { (position * width).exp() * width / width.exp_m1() }
     }
 
-    /// Fills sample `t` of the truth, and returns the rows that are active.
+    /// Fills sample `t` of the truth, and returns the rows that are active. Clustered channels add their `rays`.
     fn draw_signal(
         &self,
         split: Split,
         activity: f64,
         t: usize,
         truth: &mut Truth,
+        rays: &mut Vec<(usize, Rays)>,
         random: &mut Random,
     ) -> Result<Vec<usize>> {
         let Dimensions { devices, columns, parts, .. } = self.system.dimensions;
@@ -84,6 +92,12 @@ impl Access {
             let power = self.draw_power(random);
             if let Some(variances) = &mut truth.variances {
                 variances[t * devices + row] = power as f32;
+            }
+            if let Some(clusters) = &self.clusters {
+                let (own, channel) = clusters.draw(power, random);
+                (0..columns).for_each(|column| truth.signal.set(t, row, column, channel[column]));
+                rays.push((row, own));
+                continue;
             }
             let mut measured = self.channels.as_ref().map(|file| file.draw(split, random)).transpose()?;
             for column in 0..columns {
@@ -131,6 +145,7 @@ impl SampleSource for Access {
         truth.variances = given.is_none().then(|| vec![1.0; indices.len() * devices]);
         let mut measurements = Signals::zeros(dimensions.measurements(indices.len()));
         let mut noise_var = Vec::with_capacity(indices.len());
+        let mut rays = vec![Vec::new(); indices.len()];
         for (t, &index) in indices.iter().enumerate() {
             let random = &mut random::sample_stream(self.seed, split, index);
             let activity = self.settings.activity.draw(random);
@@ -139,7 +154,7 @@ impl SampleSource for Access {
                 Some(_) => {
                     truth.active(t).iter().enumerate().filter_map(|(row, &on)| on.then_some(row)).collect()
                 }
-                None => self.draw_signal(split, activity, t, &mut truth, random)?,
+                None => self.draw_signal(split, activity, t, &mut truth, &mut rays[t], random)?,
             };
             self.transmit(&truth.signal, t, &rows, measurements.sample_mut(t));
             let energy_per_column = match self.settings.noise {
@@ -151,6 +166,9 @@ impl SampleSource for Access {
             let variance = energy_per_column / pilot_length as f64 / snr;
             random::add_noise(random, measurements.sample_mut(t), variance, parts);
             noise_var.push(variance as f32);
+        }
+        if self.system.clustered {
+            truth.detail = Some(Arc::new(Scattering(rays)));
         }
         let problem =
             Problem::new(&self.system, self.operator.clone(), measurements, Some(noise_var), device);

@@ -42,12 +42,14 @@ pub(super) enum Channels {
     Positive,
     /// ±1.
     Signs,
+    /// Rays from a few directions, at an array.
+    Clustered,
 }
 
 impl Channels {
     pub fn draw(self, random: &mut Random, parts: usize) -> Complex64 {
         match self {
-            Self::Gaussian => random::gaussian(random, parts),
+            Self::Gaussian | Self::Clustered => random::gaussian(random, parts),
             Self::Positive => ((0.5 + random.random::<f64>()) * (12.0f64 / 13.0).sqrt()).into(),
             Self::Signs => if random.random() { 1.0 } else { -1.0 }.into(),
         }
@@ -80,6 +82,13 @@ pub(in crate::scenario) struct Settings {
     // Left out when unset, so that stored settings which lack them still match.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) channels: Option<Channels>,
+    /// The shape of the array, the clusters of a device and their width, for clustered channels.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) array: Option<Vec<usize>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) clusters: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) angular_spread_deg: Option<f64>,
     /// The least distance between the indices of two active rows.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) separation: Option<usize>,
@@ -117,6 +126,9 @@ impl Default for Settings {
             channel_split: [0.4, 0.1, 0.5],
             test_signals: None,
             channels: None,
+            array: None,
+            clusters: None,
+            angular_spread_deg: None,
             separation: None,
             field_of_view_deg: None,
             oversampling: None,

@@ -1,5 +1,7 @@
 //! Bounds that are told the true support.
 
+mod covariance;
+
 use super::{Method, refit};
 use crate::Result;
 use crate::problem::{Batch, Estimate};
@@ -8,6 +10,11 @@ use crate::tensor::{Signals, host, sample_energy, tensor};
 /// An estimator that sees the ground truth. No other kind of method is handed a `Batch`.
 pub(crate) trait Oracle: Send + Sync {
     fn estimate(&self, batch: &Batch) -> Result<Estimate>;
+
+    /// Whether it takes the entries of a row for uncorrelated.
+    fn is_white(&self) -> bool {
+        true
+    }
 }
 
 pub(super) fn methods() -> Vec<Method> {
@@ -18,6 +25,12 @@ pub(super) fn methods() -> Vec<Method> {
     vec![
         method("oracle-ls", "Oracle LS", "Least squares on the true support", false),
         method("oracle-mmse", "Oracle MMSE", "Linear MMSE on the true support, with the true powers", true),
+        Method::oracle(
+            "oracle-covariance",
+            "The bound on clustered channels: MMSE given the support and each channel's covariance",
+            covariance::KnownCovariances::new,
+        )
+        .with_default("label", "Oracle, covariances"),
     ]
 }
 
