@@ -51,6 +51,9 @@ pub(super) fn collect(model: &Model, solver: &Solver) -> Result<Vec<(String, Arr
     for (key, value) in model.record.chosen() {
         add(&key, Array::scalar(value));
     }
+    if let Some(rotates) = solver.options.get("decorrelate").and_then(Value::as_bool) {
+        add("decorrelate", Array::scalar(rotates.into()));
+    }
     for (slot, (name, _)) in solver.learned.matrices.iter().enumerate() {
         let matrices = solver.network.learned(slot);
         add(name, Matrix::stack(&matrices.iter().collect::<Vec<_>>(), &[matrices.len()], |_| 1.0)?);

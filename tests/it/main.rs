@@ -8,6 +8,7 @@ mod commands;
 mod discrete;
 mod export;
 mod hard;
+mod learned_priors;
 mod library;
 mod module;
 mod operators;

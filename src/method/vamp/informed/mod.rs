@@ -9,8 +9,6 @@ mod full;
 mod guard;
 mod neural;
 mod packing;
-#[cfg(test)]
-mod tests;
 
 use burn::tensor::Tensor;
 use serde_json::{Value, json};
