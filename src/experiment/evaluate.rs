@@ -135,7 +135,7 @@ impl Evaluation {
         let mut outcomes: Vec<Outcome> =
             runs.iter().map(|run| run.outcome(&metrics, samples, scale)).collect();
         for at in (0..metrics.len()).filter(|&at| metrics[at].unit() == Unit::Decibel) {
-            let oracles = outcomes.iter().zip(&runs).filter(|(outcome, _)| outcome.is_oracle);
+            let oracles = outcomes.iter().zip(&runs).filter(|(outcome, _)| outcome.is_bound());
             let bounds = oracles.filter_map(|(outcome, run)| Some((outcome.scores[at].measured?.value, run)));
             let Some((bound, oracle)) = bounds.min_by(|a, b| a.0.total_cmp(&b.0)) else { continue };
             for (score, run) in outcomes.iter_mut().map(|outcome| &mut outcome.scores[at]).zip(&runs) {

@@ -186,6 +186,7 @@ impl Running {
         Outcome {
             scores: metrics.iter().enumerate().map(score).collect(),
             is_oracle: solver.is_oracle(),
+            is_mismatched: solver.is_mismatched,
             fit: solver.fit,
             layers: solver.layers(),
             iterations: self.counts.iterations / samples as f64,

@@ -10,6 +10,7 @@ mod export;
 mod fairness;
 mod hard;
 mod large;
+mod learned_priors;
 mod library;
 mod module;
 mod operators;
