@@ -60,8 +60,8 @@ mod testing;
 pub use burn;
 pub use error::{Error, ErrorKind, Result};
 pub use experiment::{
-    Config, FitReport, Inputs, NoiseSource, Receiver, Results, Shard, Solved, Theory, Trained, Unrolled,
-    Using, Verdict, Workbench,
+    Config, FitReport, Inputs, NoiseSource, Receiver, Reception, Results, Samples, Shard, Solved, Theory,
+    Tracking, Trained, Unrolled, Using, Verdict, Workbench,
 };
 pub use io::{Array, DataFiles, Values, read_arrays, write_arrays};
 pub use method::proximal::ProximalGradient;
@@ -75,7 +75,8 @@ pub use parameter::{Layer, LearnedMatrix, LearnedModule, Parameter, Sharing};
 pub use penalty::{Denoised, Denoiser, GroupLasso, GroupMcp, Grouping, Penalty};
 pub use problem::metric::{Metric, Scored, Unit};
 pub use problem::{Dimensions, Estimate, Operator, Problem};
-pub use scenario::subspace::{SnapshotAxis, SnapshotFiles};
+pub use report::ReportParts;
+pub use scenario::subspace::{SnapshotAxis, SnapshotFiles, Snapshots};
 pub use scenario::{Dataset, Draw, Sample, Scenario, ScenarioSetup, Sensing, Split};
 pub use tensor::{Backend, Runtime, multiply, row_energy, sample_energy};
 pub use train::{Checkpoint, Loss};

@@ -167,13 +167,19 @@ impl Workbench {
     /// }
     /// ```
     pub fn run_command_line(self) -> ExitCode {
-        let Cli { command, options } = Cli::parse();
+        self.run_arguments(std::env::args_os()).into()
+    }
+
+    /// [`run_command_line`](Self::run_command_line) on the given arguments, of which the first names the
+    /// program. Returns the exit status. A usage error or `--help` ends the process.
+    pub fn run_arguments(self, arguments: impl IntoIterator<Item = std::ffi::OsString>) -> u8 {
+        let Cli { command, options } = Cli::parse_from(arguments);
         match self.dispatch(command, options) {
-            Ok(()) => ExitCode::SUCCESS,
+            Ok(()) => 0,
             Err(error) => {
                 // With stderr closed, the exit status still tells.
                 let _ = writeln!(std::io::stderr(), "error: {}", flags::respelt(&error.to_string()));
-                ExitCode::from(if error.kind() == ErrorKind::Input { 2 } else { 1 })
+                if error.kind() == ErrorKind::Input { 2 } else { 1 }
             }
         }
     }

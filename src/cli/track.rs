@@ -133,6 +133,7 @@ impl Arguments {
         let model = self.model.as_ref().map(Model::load).transpose()?;
         let request = Request {
             data: data.map(|spec| (spec, &files)),
+            snapshots: None,
             model: model.as_ref(),
             destination: &destination,
         };

@@ -214,6 +214,11 @@ impl Config {
         &self.name
     }
 
+    /// The keys that are set. [`Workbench::check`](crate::Workbench::check) adds the defaults.
+    pub fn to_json(&self) -> &Value {
+        &self.tree
+    }
+
     /// The name and the text of each built-in config.
     pub fn built_in() -> &'static [(&'static str, &'static str)] {
         BUILT_IN

@@ -39,7 +39,7 @@ pub enum NoiseSource {
 }
 
 /// Without a tolerance, a sample has converged if the last step changed it by less than this, relatively.
-const AT_REST: f64 = 0.01;
+pub(super) const AT_REST: f64 = 0.01;
 
 impl FitReport {
     /// The fit of the file's samples from `first` on. `before` is their solution one step earlier.

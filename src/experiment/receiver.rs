@@ -5,6 +5,7 @@ use std::sync::Arc;
 use num_complex::Complex32;
 
 use super::Workbench;
+use super::reception::Routine;
 use crate::error::ensure;
 use crate::kernel::unrolled::{Coefficients, Plan, Workspace};
 use crate::method::proximal::ProximalGradient;
@@ -29,14 +30,15 @@ use crate::{Error, Result};
 /// ```
 #[derive(Debug)]
 pub struct Receiver {
-    plan: Arc<Plan>,
-    layers: Vec<Coefficients>,
-    tolerance: Option<f32>,
-    dimensions: Dimensions,
+    pub(super) plan: Arc<Plan>,
+    pub(super) layers: Vec<Coefficients>,
+    pub(super) tolerance: Option<f32>,
+    pub(super) dimensions: Dimensions,
     scale: f32,
     row_gains: Vec<f32>,
-    detection_threshold: f32,
-    workspace: Workspace,
+    pub(super) detection_threshold: f32,
+    pub(super) workspace: Workspace,
+    pub(super) routine: Option<Routine>,
     /// Y and X in the kernel's layout, `[M, P, rows]`.
     measurements: Vec<f32>,
     signal: Vec<f32>,
@@ -66,6 +68,7 @@ impl Workbench {
             row_gains: (0..dimensions.devices).map(|row| system.units.row_gain(row) as f32).collect(),
             detection_threshold: solver.detection_threshold.unwrap_or(0.0),
             workspace: Workspace::default(),
+            routine: Routine::of(model, &solver, matrix),
             measurements: vec![0.0; dimensions.measurements(1).iter().product()],
             signal: vec![0.0; dimensions.signal(1).iter().product()],
             active: vec![false; dimensions.devices],

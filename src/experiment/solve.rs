@@ -63,7 +63,7 @@ impl<'a> Using<'a> {
 }
 
 /// Measurements this many times stronger or weaker than a model's training data draw a warning.
-const LEVEL_TOLERANCE: f64 = 3.0;
+pub(super) const LEVEL_TOLERANCE: f64 = 3.0;
 
 impl Workbench {
     /// Runs a model on the measurements of a file.

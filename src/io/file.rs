@@ -79,6 +79,12 @@ impl ArrayFile {
         Ok(Self { bytes, remarks, ..Self::on_disk(path, contents) })
     }
 
+    /// Arrays that stand in for a file of this name.
+    pub(crate) fn in_memory(name: &str, arrays: &[(String, Array)]) -> Self {
+        let items = arrays.iter().map(|(name, array)| Item::loaded(name, array.clone()));
+        Self::on_disk(Path::new(name), Contents::new("memory", items.collect()))
+    }
+
     /// A file whose items fetch their own bytes.
     pub(super) fn on_disk(path: &Path, Contents { format, items, aliases }: Contents) -> Self {
         let entries = items.iter().map(|item| item.entry.clone()).collect();

@@ -6,6 +6,7 @@ mod auto;
 mod basis;
 mod constraints;
 mod evidence;
+mod function;
 mod host;
 mod iteration;
 mod learned;

@@ -232,9 +232,10 @@ impl Solver {
         &self.origin.1
     }
 
-    /// Whether the user has given a constant in their own units.
+    /// Whether the user has given a constant, or a whole function, in their own units.
     pub fn has_absolute_constants(&self) -> bool {
         self.parameters.iter().any(|p| p.signal_units && self.options.contains_key(p.name))
+            || self.iteration::<super::function::Function>().is_some()
     }
 
     pub fn layers(&self) -> usize {

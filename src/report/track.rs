@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use super::{Axis, Block, Cell, Column, Figure, HeatMap, Page, Point, Section, Series, Table};
-use super::{duration, write_figure};
-use crate::experiment::track::{History, RECOVERED, Run, Tracked};
+use super::{ReportParts, duration, write_figure};
+use crate::experiment::track::{History, RECOVERED, Run, Tracked, Tracking};
 use crate::{Result, io, settings};
 
 const SNAPSHOT: &str = "Snapshot t";
@@ -93,11 +93,7 @@ impl Tracked {
         (1..).zip(groups).filter(|(_, runs)| runs[0].gamma.len() > 1).map(figure).collect()
     }
 
-    /// Writes `track.json`, `track.csv`, each figure as SVG and PNG, and `report.html`.
-    pub(crate) fn write(&self, folder: &Path) -> Result<()> {
-        let write = |name: &str, text: String| io::write_atomic(&folder.join(name), text.as_bytes());
-        write("track.json", format!("{:#}\n", settings::tree(self)))?;
-        write("track.csv", self.table().csv()?)?;
+    fn drawings(&self) -> Result<Vec<(String, String)>> {
         let mut drawings = self.gamma_figures()?;
         for run in self.runs.iter().filter(|_| self.runs.len() <= MOST_PROFILES) {
             let (stem, title) = match &*run.name {
@@ -106,8 +102,16 @@ impl Tracked {
             };
             drawings.extend(power_figure(&run.history, title)?.map(|svg| (stem, svg)));
         }
+        Ok(drawings)
+    }
+
+    /// Writes `track.json`, `track.csv`, each figure as SVG and PNG, and `report.html`.
+    pub(crate) fn write(&self, folder: &Path) -> Result<()> {
+        let write = |name: &str, text: String| io::write_atomic(&folder.join(name), text.as_bytes());
+        write("track.json", format!("{:#}\n", settings::tree(self)))?;
+        write("track.csv", self.table().csv()?)?;
         let mut results = vec![Block::Table(self.table())];
-        for (stem, svg) in drawings {
+        for (stem, svg) in self.drawings()? {
             write_figure(folder, &stem, &svg)?;
             results.push(Block::Svg(svg));
         }
@@ -124,6 +128,37 @@ impl Tracked {
 impl std::fmt::Display for Tracked {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(self.table().text().trim_end())
+    }
+}
+
+impl Tracking {
+    /// The table, the CSV file and the figures of [`write`](Self::write), in memory.
+    pub fn parts(&self) -> Result<ReportParts> {
+        let (table, figures) = (self.tracked.table(), self.tracked.drawings()?);
+        Ok(ReportParts {
+            html: table.html(),
+            latex: table.latex(),
+            csv: table.csv()?,
+            csv_by_layer: None,
+            figures,
+        })
+    }
+
+    /// Writes what `proxfold track` writes to a folder: the report, and an npy file for each array.
+    pub fn write(&self, folder: impl AsRef<Path>) -> Result<()> {
+        let folder = folder.as_ref();
+        for (run, arrays) in self.tracked.runs.iter().zip(&self.arrays) {
+            for (name, array) in arrays {
+                io::write_arrays(folder.join(&run.name).join(format!("{name}.npy")), &[(name, array)])?;
+            }
+        }
+        self.tracked.write(folder)
+    }
+}
+
+impl std::fmt::Display for Tracking {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        std::fmt::Display::fmt(&self.tracked, f)
     }
 }
 

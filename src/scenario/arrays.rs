@@ -17,12 +17,24 @@ pub(crate) fn arrays(
     samples: usize,
     runtime: &Runtime,
 ) -> Result<Vec<(&'static str, Array)>> {
-    let system = scenario.system();
     let samples = scenario.available(split).map_or(samples, |all| all.min(samples));
+    arrays_at(scenario, split, samples, |at| at, runtime)
+}
+
+/// The same for the samples `index(0)`, `index(1)` and so on.
+pub(crate) fn arrays_at(
+    scenario: &dyn SampleSource,
+    split: Split,
+    samples: usize,
+    index: impl Fn(usize) -> usize + Sync,
+    runtime: &Runtime,
+) -> Result<Vec<(&'static str, Array)>> {
+    let system = scenario.system();
     ensure!(samples > 0, "there is no sample to write; ask for at least 1");
     io::check_memory(samples as f64 * system.sample_bytes(), &format!("a file of {samples} samples"))?;
-    let draw = |indices: &Vec<usize>| {
-        runtime.watcher.check().and_then(|()| scenario.batch(split, indices, runtime.device()))
+    let draw = |places: &Vec<usize>| {
+        let indices: Vec<usize> = places.iter().map(|&at| index(at)).collect();
+        runtime.watcher.check().and_then(|()| scenario.batch(split, &indices, runtime.device()))
     };
     let batches: Vec<Batch> = system.chunks(0..samples).par_iter().map(draw).collect::<Result<_>>()?;
 

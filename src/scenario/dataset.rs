@@ -15,6 +15,22 @@ pub enum Sensing {
     Operator(Arc<dyn LinearOperator>),
 }
 
+impl Sensing {
+    /// S from the arrays of a file: `S`, or those that describe a built-in operator. Others are passed over.
+    pub fn from_arrays(arrays: Vec<(String, Array)>) -> Result<Option<Self>> {
+        let operator = stored::rebuild(&arrays)?.map(Self::Operator);
+        Ok(arrays.into_iter().find(|(name, _)| name == "S").map(|(_, s)| Self::Matrix(s)).or(operator))
+    }
+
+    /// What [`from_arrays`](Self::from_arrays) reads. It is empty for an operator of your own.
+    pub fn to_arrays(&self) -> Vec<(&'static str, Array)> {
+        match self {
+            Self::Matrix(matrix) => vec![("S", matrix.clone())],
+            Self::Operator(operator) => stored::describe(&**operator),
+        }
+    }
+}
+
 impl From<Array> for Sensing {
     fn from(matrix: Array) -> Self {
         Self::Matrix(matrix)

@@ -22,7 +22,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub(crate) use arrays::arrays;
+pub(crate) use arrays::{arrays, arrays_at};
 pub(crate) use custom::OwnKind;
 pub use custom::{Draw, Sample, Scenario, ScenarioSetup};
 pub(crate) use data::{DataScenario, ModelUnits, level_of};

@@ -1,6 +1,7 @@
 //! Following a subspace through a stream of snapshots.
 
 mod follow;
+mod memory;
 mod outcome;
 mod output;
 
@@ -11,6 +12,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub use memory::Tracking;
 pub(crate) use outcome::{History, RECOVERED, Run, Tracked};
 pub(crate) use output::Destination;
 
@@ -19,7 +21,7 @@ use crate::error::ensure;
 use crate::method::{Fit, Solver};
 use crate::model::Model;
 use crate::problem::System;
-use crate::scenario::subspace::{self, Generator, Recording, SnapshotFiles, Stream};
+use crate::scenario::subspace::{self, Generator, Recording, SnapshotFiles, Snapshots, Stream};
 use crate::{Result, settings};
 
 const FORMAT_VERSION: u64 = 1;
@@ -92,9 +94,17 @@ impl Settings {
 pub(crate) struct Request<'a> {
     /// A file of snapshots, which replaces the generated stream.
     pub data: Option<(&'a str, &'a SnapshotFiles)>,
+    /// The same in memory.
+    pub snapshots: Option<&'a Snapshots>,
     /// Replaces the config's methods.
     pub model: Option<&'a Model>,
     pub destination: &'a Destination,
+}
+
+impl Request<'_> {
+    fn is_recorded(&self) -> bool {
+        self.data.is_some() || self.snapshots.is_some()
+    }
 }
 
 enum Source {
@@ -128,18 +138,20 @@ impl Plan {
         let mut layout = config.layout()?;
         let kind = layout.scenario.shift_remove("kind");
         ensure!(
-            kind.map_or(request.data.is_some(), |kind| kind == "subspace"),
+            kind.map_or(request.is_recorded(), |kind| kind == "subspace"),
             "tracking needs scenario.kind = \"subspace\", or a file of snapshots"
         );
         let table = Value::Object(layout.scenario);
         let scenario: subspace::Settings = settings::parse(&table, "scenario")?;
-        let Some((spec, options)) = request.data else {
+        let array = &table["array"];
+        let read = request.data.map(|(spec, options)| Recording::open(spec, options, array));
+        let given = || request.snapshots.map(|snapshots| Recording::given(snapshots, array));
+        let Some(recording) = read.or_else(given).transpose()? else {
             let window = settings.window.unwrap_or(scenario.snapshots);
             let length = settings.length.unwrap_or(window.saturating_mul(4));
             let generator = Generator::new(&scenario, layout.seed)?;
             return Ok((Source::Generated(Box::new(generator), length), window));
         };
-        let recording = Recording::open(spec, options, &table["array"])?;
         let window = settings.window.or(recording.window()).unwrap_or(scenario.snapshots);
         Ok((Source::Recorded(Box::new(recording), settings.length), window))
     }
@@ -149,7 +161,7 @@ impl Plan {
         let mut settings: Settings = settings::parse(&json!(layout.track), "track")?;
         settings.check()?;
         settings.restart |= settings.whole;
-        if request.data.is_some() {
+        if request.is_recorded() {
             settings.trials = 1;
         }
         let (source, window) = Self::source(config, &settings, request)?;
@@ -215,7 +227,7 @@ impl Workbench {
             count += plan(config)?.solvers.len();
         }
         ensure!(
-            count == 1 || request.destination.folder().is_some(),
+            count == 1 || !request.destination.is_file(),
             "there are {count} runs, and a file holds one; give option `out` a folder"
         );
 
@@ -253,7 +265,7 @@ impl Workbench {
         let trials = plan.settings.trials;
         let task = self.watcher().task(&format!("tracking {}", solver.name), trials * plan.length);
         let follow = |trial: usize| {
-            let wanted = trial == 0 && (plan.settings.arrays || destination.folder().is_none());
+            let wanted = trial == 0 && (plan.settings.arrays || destination.is_file());
             let mut output = wanted.then(|| destination.open(subfolder, plan.estimates()));
             let trial = follow::follow(plan, solver, trial, self.runtime.device(), output.as_mut(), &task)?;
             Ok((trial, output.map_or(Ok(Vec::new()), output::Output::finish)?))

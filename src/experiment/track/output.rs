@@ -1,6 +1,7 @@
 //! Where the estimates of each window go.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::Result;
 use crate::io::{self, Array, RowWriter};
@@ -10,11 +11,14 @@ const ARRAY_FILES: [&str; 7] = ["npz", "mat", "h5", "hdf5", "safetensors", "csv"
 const QUANTITIES: [&str; 8] =
     ["window_end", "gamma", "power", "subspace", "covariance", "eigenvalues", "dominant", "angles_deg"];
 
+#[derive(Clone)]
 pub(crate) enum Destination {
     /// An npy file for each quantity, written as the estimates come, beside the report.
     Folder(PathBuf),
     /// One file of arrays, which are gathered in memory first.
     File(PathBuf),
+    /// The arrays of one run after another.
+    Memory(Arc<Mutex<Vec<Row>>>),
 }
 
 impl Destination {
@@ -35,8 +39,12 @@ impl Destination {
     pub fn folder(&self) -> Option<&Path> {
         match self {
             Self::Folder(path) => Some(path),
-            Self::File(_) => None,
+            Self::File(_) | Self::Memory(_) => None,
         }
+    }
+
+    pub fn is_file(&self) -> bool {
+        matches!(self, Self::File(_))
     }
 
     /// The array files that a single run may replace.
@@ -44,13 +52,14 @@ impl Destination {
         match self {
             Self::Folder(folder) => QUANTITIES.map(|name| folder.join(format!("{name}.npy"))).to_vec(),
             Self::File(path) => vec![path.clone()],
+            Self::Memory(_) => Vec::new(),
         }
     }
 
     pub(super) fn open(&self, subfolder: &Path, rows: usize) -> Output {
         let store = match self {
             Self::Folder(path) => Store::Streamed(path.join(subfolder), Vec::new()),
-            Self::File(path) => Store::Gathered(path.clone(), Vec::new()),
+            Self::File(_) | Self::Memory(_) => Store::Gathered(self.clone(), Vec::new()),
         };
         Output { store, rows, constants: Vec::new() }
     }
@@ -60,7 +69,7 @@ type Row = Vec<(&'static str, Array)>;
 
 enum Store {
     Streamed(PathBuf, Vec<RowWriter>),
-    Gathered(PathBuf, Vec<Row>),
+    Gathered(Destination, Vec<Row>),
 }
 
 /// Arrays whose first axis counts the estimates.
@@ -92,12 +101,19 @@ impl Output {
                 }
                 writers.iter_mut().zip(&row).try_for_each(|(writer, (_, array))| writer.push(array))
             }
-            Store::Gathered(_, rows) => {
+            Store::Gathered(destination, rows) => {
                 if rows.is_empty() {
                     // The rows, their stack, and the bytes of the file.
                     let entries: usize = row.iter().map(|(_, array)| array.len() + 8).sum();
-                    let task =
-                        format!("one file of {} estimates (a folder as option `out` needs none)", self.rows);
+                    let task = match destination.is_file() {
+                        true => format!(
+                            "one file of {} estimates (a folder as option `out` needs none)",
+                            self.rows
+                        ),
+                        false => {
+                            format!("keeping {} estimates (a larger option `every` makes fewer)", self.rows)
+                        }
+                    };
                     io::check_memory(64.0 * entries as f64 * self.rows as f64, &task)?;
                 }
                 rows.push(row);
@@ -122,11 +138,18 @@ impl Output {
                 }
                 Ok(files)
             }
-            Store::Gathered(path, rows) => {
+            Store::Gathered(destination, rows) => {
                 for (at, (name, _)) in rows.first().into_iter().flatten().enumerate() {
                     arrays.push((name, stack(&rows, at)?));
                 }
                 drop(rows);
+                let path = match destination {
+                    Destination::File(path) | Destination::Folder(path) => path,
+                    Destination::Memory(runs) => {
+                        runs.lock().unwrap_or_else(PoisonError::into_inner).push(arrays);
+                        return Ok(Vec::new());
+                    }
+                };
                 arrays.push((io::FORMAT_NAME, Array::scalar(io::FORMAT_VERSION.into())));
                 let named: Vec<_> = arrays.iter().map(|(name, array)| (*name, array)).collect();
                 io::write_arrays(&path, &named)

@@ -65,6 +65,7 @@ impl Bundle {
             alphabet: None,
             probabilities: None,
             name: "the data".to_owned(),
+            notes: Vec::new(),
             measurements,
             layout,
         })

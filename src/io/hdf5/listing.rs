@@ -15,11 +15,11 @@ use crate::Result;
 use crate::error::ensure;
 use crate::io::array::MAX_AXES;
 use crate::io::element::{Element, assemble, damaged};
-use crate::io::item::{Item, Loaded, check_entry_count, printable};
 use crate::io::guard::guarded;
+use crate::io::item::{Item, Loaded, check_entry_count, printable};
 use crate::io::mat::{CELL_ADVICE, MAX_DEPTH, OBJECT_ADVICE, TEXT_ADVICE, as_index};
-use crate::io::sparse::Sparse;
 use crate::io::samples::{Opener, Openers};
+use crate::io::sparse::Sparse;
 use crate::io::{Array, Values};
 
 pub(super) struct Listing<'a> {

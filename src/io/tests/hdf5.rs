@@ -2,7 +2,7 @@
 
 use super::formats::check_pattern;
 use super::*;
-use crate::io::{DataFiles, Bundle, read_array};
+use crate::io::{Bundle, DataFiles, read_array};
 
 #[test]
 fn the_latest_format_with_every_chunk_index_and_number_type() {

@@ -1,7 +1,7 @@
 //! The headings and indexes that pandas and R put around their numbers.
 
 use super::*;
-use crate::io::{DataFiles, Bundle, read_array, write_arrays};
+use crate::io::{Bundle, DataFiles, read_array, write_arrays};
 
 fn array<const WIDTH: usize>(rows: &[[f64; WIDTH]]) -> Array {
     Array::new([rows.len(), WIDTH], rows.concat()).unwrap()

@@ -68,7 +68,7 @@ pub(super) struct Request<'a> {
 pub(super) struct Sink<'a> {
     /// `[depth][M, P, N]`, which must be zero.
     pub signals: &'a mut [f32],
-    /// ‖Y − S X‖² at each depth; empty if it is not wanted.
+    /// ‖Y − S X‖² at each of the last depths; empty if it is not wanted.
     pub misfits: &'a mut [f32],
     pub tape: Option<&'a mut Tape>,
 }
@@ -89,17 +89,30 @@ impl Plan {
         measurements: &[f32],
         signal: &mut [f32],
     ) -> f32 {
-        workspace.correlate(self, measurements);
         signal.fill(0.0);
-        let (request, mut misfit) = (Request { layers, depths: &[layers.len()], tolerance }, [0.0]);
-        workspace.run(
+        self.trace(workspace, layers, (&[layers.len()], tolerance), measurements, signal).0
+    }
+
+    /// [`solve`](Self::solve) into `signal`, which must be zero and holds an X for each of the depths. Returns
+    /// the iterations too.
+    pub fn trace(
+        &self,
+        workspace: &mut Workspace,
+        layers: &[Coefficients],
+        (depths, tolerance): (&[usize], Option<f32>),
+        measurements: &[f32],
+        signal: &mut [f32],
+    ) -> (f32, u32) {
+        workspace.correlate(self, measurements);
+        let (request, mut misfit) = (Request { layers, depths, tolerance }, [0.0]);
+        let iterations = workspace.run(
             self,
             request,
             0,
             measurements,
             Sink { signals: signal, misfits: &mut misfit, tape: None },
         );
-        misfit[0]
+        (misfit[0], iterations)
     }
 }
 
@@ -205,7 +218,9 @@ impl Workspace {
                         .enumerate()
                         .for_each(|(line, &value)| signal[line * devices + row as usize] = value);
                 }
-                if let Some(misfit) = misfits.next() {
+                if outputs.len() < misfits.len()
+                    && let Some(misfit) = misfits.next()
+                {
                     *misfit = self.misfit(plan, measurements);
                 }
             }

@@ -9,7 +9,7 @@ use std::path::Path;
 pub(crate) use fitting::grid_figure;
 pub(crate) use tables::{duration, grid_table};
 
-use super::{Block, Page, Section, png};
+use super::{Block, Page, ReportParts, Section, png};
 use crate::experiment::Results;
 use crate::{Result, io};
 
@@ -32,6 +32,18 @@ impl Results {
     /// Writes what [`Results::load`] reads.
     pub fn write_json(&self, path: &Path) -> Result<()> {
         io::write_atomic(path, format!("{:#}\n", self.to_json()).as_bytes())
+    }
+
+    /// The table, the CSV files and the figures of [`write`](Self::write), in memory.
+    pub fn parts(&self) -> Result<ReportParts> {
+        let (table, by_layer) = (tables::summary(self), tables::tidy_by_layer(self));
+        Ok(ReportParts {
+            html: table.html(),
+            latex: table.latex(),
+            csv: tables::tidy(self).csv()?,
+            csv_by_layer: (!by_layer.rows.is_empty()).then(|| by_layer.csv()).transpose()?,
+            figures: figures::all(self)?,
+        })
     }
 
     /// Writes `results.json`, `results.csv`, `table.tex`, each figure as SVG and PNG, and

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use num_complex::Complex64;
 use serde_json::{Value, json};
 
-use super::Stream;
 use super::stored::Stored;
+use super::{Snapshots, Stream};
 use crate::error::ensure;
 use crate::io::{Array, ArrayFile};
 use crate::problem::Covariances;
@@ -225,6 +225,18 @@ impl Recording {
             [side(&options.selected, SELECTED, "selected")?, side(&options.sketch, WEIGHTS, "sketch")?];
         Self::check(spec, measurements, sides, file.as_ref(), options, array)
             .map_err(|error| error.in_file(Path::new(spec)))
+    }
+
+    /// [`open`](Self::open) for arrays in memory.
+    pub fn given(snapshots: &Snapshots, array: &Value) -> Result<Self> {
+        const NAME: &str = "the data";
+        let file = ArrayFile::in_memory(NAME, &snapshots.beside);
+        let side = |name| beside(Some(&file), &[name]);
+        let sides = [side(SELECTED)?, side(WEIGHTS)?].map(|side| side.map(|a| Stored::Memory(a.into())));
+        let (one_based, snapshots_in) = (snapshots.one_based, snapshots.axis);
+        let options = SnapshotFiles { one_based, snapshots_in, ..SnapshotFiles::default() };
+        let measurements = Stored::Memory(snapshots.measurements.clone());
+        Self::check(NAME, measurements, sides, Some(&file), &options, array)
     }
 
     fn check(

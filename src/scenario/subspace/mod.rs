@@ -6,6 +6,7 @@ mod file;
 mod generator;
 mod metrics;
 mod scattering;
+mod snapshots;
 mod stored;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 pub(crate) use file::Recording;
 pub use file::{SnapshotAxis, SnapshotFiles};
 pub(crate) use generator::{Generator, Settings};
+pub use snapshots::Snapshots;
 
 use crate::Result;
 use crate::problem::antenna::{Geometry, Snapshot, TrueCovariance};
