@@ -95,7 +95,7 @@ def fastest(build: Callable[[Compiler], Network], y: Tensor) -> tuple[str, Timer
 
     def run(network: Network, batch: int, inputs: Tensor = y) -> list[Tensor]:
         with torch.inference_mode():
-            return [network(part) for part in inputs.split(batch)]
+            return [network(part) for part in torch.split(inputs, batch)]
 
     def cost(network: Network, batch: int) -> float:
         part = y[: max(batch, len(y) // 4)]

@@ -37,7 +37,7 @@ def step(network: Proximal, frozen: Tensor, live: Tensor, optimiser: torch.optim
 def error_db(network: Proximal, raw: Tensor, batch: Batch) -> float:
     with torch.no_grad():
         table = natural(raw)
-        parts = zip(batch[0].split(BATCH), batch[1].split(BATCH), strict=True)
+        parts = zip(torch.split(batch[0], BATCH), torch.split(batch[1], BATCH), strict=True)
         error = sum(float((network(y, table) - x).square().sum()) for y, x in parts)
     return 10 * math.log10(error / float(batch[1].square().sum()))
 
