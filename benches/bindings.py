@@ -44,9 +44,10 @@ def race(first: Timer, second: Timer) -> tuple[float, float, float, float]:
     return statistics.median(a), statistics.median(b), statistics.median(b - a), statistics.median(b / a)
 
 
-def solving(model: pf.Model) -> None:
+def solving(model: pf.Model, folder: str) -> None:
+    model.save(path := f"{folder}/model.safetensors")
     Y = pf.generate(model, SAMPLES).Y
-    command = ["cargo", "bench", "--quiet", "--bench", "call", "--", "--serve"]
+    command = ["cargo", "bench", "--quiet", "--bench", "call", "--", "--serve", path]
     with subprocess.Popen(command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as server:
         assert server.stdin and server.stdout
         requests, replies = server.stdin, server.stdout
@@ -70,8 +71,8 @@ def solving(model: pf.Model) -> None:
         print(f"one sample: Receiver {each * rust:.0f} µs, model.solve {each * ours:.0f} µs, {each * more:+.1f} µs")
 
 
-def training(model: pf.Model, mode: str) -> None:
-    with tempfile.TemporaryDirectory() as folder, np.load(model.export(Path(folder, "model.npz"))[0]) as exported:
+def training(model: pf.Model, folder: str, mode: str) -> None:
+    with np.load(model.export(Path(folder, "model.npz"))[0]) as exported:
         peer = dense.Proximal(dict(exported), dense.COMPILERS[mode])
     layer = pf.torch.Unrolled(model)
     raw = layer.scalars.detach().clone().requires_grad_()
@@ -112,12 +113,13 @@ def main() -> None:
     parser.add_argument("--compile", action="store_true", help="also race against torch.compile")
     modes = ["eager", "compiled"][: 1 + parser.parse_args().compile]
     warnings.simplefilter("ignore", pf.ProxfoldWarning)
+    model = pf.train("alpgm-mm", "reference")
     pf.set_threads(1)
     torch.set_num_threads(1)
-    model = pf.load(ROOT / "models/alpgm-mm.safetensors")
-    solving(model)
-    for mode in modes:
-        training(model, mode)
+    with tempfile.TemporaryDirectory() as folder:
+        solving(model, folder)
+        for mode in modes:
+            training(model, folder, mode)
 
 
 if __name__ == "__main__":

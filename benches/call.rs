@@ -2,7 +2,7 @@
 //!
 //!     cargo bench --bench call
 //!
-//! With `-- --serve` it prints its process id, and then runs each case that a line of its input names.
+//! With `-- --serve MODEL` it prints its process id, and then runs each case that a line of its input names.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -13,7 +13,9 @@ const SAMPLES: usize = 2048;
 
 fn main() -> Result<()> {
     rayon::ThreadPoolBuilder::new().num_threads(1).build_global().expect("no pool exists yet");
-    let (workbench, model) = (Workbench::new(), Model::load("models/alpgm-mm.safetensors")?);
+    let served = std::env::args().skip_while(|argument| argument != "--serve").nth(1);
+    let model = Model::load(served.as_deref().unwrap_or("models/alpgm-mm.safetensors"))?;
+    let workbench = Workbench::new();
     let measurements = workbench.generate(&model.config(), SAMPLES)?.swap_remove(1).1;
     let (data, sizes) = (model.dataset(measurements.clone())?, model.dimensions());
     let Values::C32(values) = measurements.values() else { panic!("the reference scenario is complex") };
@@ -24,7 +26,7 @@ fn main() -> Result<()> {
         _ => (values.chunks(values.len() / SAMPLES))
             .try_for_each(|sample| receiver.solve(sample, black_box(&mut estimate)).map(drop)),
     };
-    if std::env::args().any(|argument| argument == "--serve") {
+    if served.is_some() {
         println!("{}", std::process::id());
         return std::io::stdin().lines().map_while(|line| line.ok()).try_for_each(|case| {
             run(&case)?;

@@ -62,9 +62,7 @@ def frame(csv: str) -> "pandas.DataFrame":
     except ImportError as error:
         raise ImportError("`to_pandas` needs pandas: pip install pandas. `to_csv` works without it") from error
     names = dict.fromkeys(("method", "metric", "proxfold_version"), str)
-    return pandas.read_csv(
-        io.StringIO(csv), dtype=names, keep_default_na=False, na_values=[""], float_precision="round_trip"
-    )
+    return pandas.read_csv(io.StringIO(csv), dtype=names, keep_default_na=False, na_values=[""])
 
 
 class Report:

@@ -89,7 +89,9 @@ def test_a_model_keeps_its_operator_until_it_is_stored(real):
 
 
 def test_the_operator_of_a_scenario():
-    data = pf.generate("small", 2, set={"scenario.pilots": "partial-dct", "scenario.snr_db": 60})
+    data = pf.generate(
+        "small", 2, set={"scenario.pilots": "partial-dct", "scenario.matrix_free": True, "scenario.snr_db": 60}
+    )
     S = pickle.loads(pickle.dumps(data.S))
     assert isinstance(S, pf.Operator) and relative(S @ data.X, data.Y) < 1e-2
     assert relative(aslinearoperator(S).H @ data.Y[0], S.toarray().conj().T @ data.Y[0]) < 1e-5

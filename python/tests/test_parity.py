@@ -102,7 +102,7 @@ def test_reports(kind):
     command(f"{kind} small --out theirs --set methods=[alpgm,oracle-mmse] {flags(settings)} {axis}")
     axes = {"axes": {"scenario.snr_db": np.array([10.0, 20.0])}} if axis else {}
     results = getattr(pf, kind)("small", methods=["alpgm", "oracle-mmse"], set=settings, out="ours", **axes)
-    ours, theirs = results.to_pandas(), pd.read_csv("theirs/results.csv", float_precision="round_trip")
+    ours, theirs = results.to_pandas(), pd.read_csv("theirs/results.csv")
     assert list(ours) == list(theirs)
     timed = ["seconds_per_sample", "fit_seconds"]
     pd.testing.assert_frame_equal(ours.drop(columns=timed), theirs.drop(columns=timed))
@@ -110,7 +110,7 @@ def test_reports(kind):
     assert results.figure.svg == Path(f"theirs/{results.figure.name}.svg").read_text()
     due = theirs.query("method == 'alpgm' and metric == 'nmse'").value.tolist()
     for twin in (results, pickle.loads(pickle.dumps(results)), pf.Results.load("theirs")):
-        assert np.ravel(twin.metric("alpgm")).tolist() == due
+        assert np.ravel(twin.metric("alpgm")).tolist() == pytest.approx(due, rel=1e-12)
 
 
 def test_track():

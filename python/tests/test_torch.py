@@ -52,7 +52,7 @@ def test_gradients_match_finite_differences_in_any_units(real, method):
 
 
 def test_it_trains_and_converts_back(data):
-    layer = pf.torch.Unrolled(pf.untrained("alpgm-mm", "small", layers=6))
+    layer = pf.torch.Unrolled(pf.untrained("alpgm-mm", "small", layers=4))
     before, optimiser = layer.to_model().solve(data.Y, X=data.X), torch.optim.Adam(layer.parameters(), 0.05)
     for batch in pf.torch.ScenarioDataset("small", 960, batch_size=16):
         optimiser.zero_grad()

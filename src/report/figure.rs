@@ -38,6 +38,8 @@ pub(crate) enum Role {
     Bound,
     /// A prediction: a thin line in the colour of its style.
     Theory,
+    /// A method without layers: a single point, drawn as a line across the whole width.
+    Level,
     /// Markers alone.
     Marks,
 }
@@ -55,7 +57,7 @@ pub(crate) struct Series {
 
 impl Series {
     fn spans_width(&self) -> bool {
-        self.role == Role::Bound && self.points.len() == 1
+        matches!(self.role, Role::Bound | Role::Level) && self.points.len() == 1
     }
 }
 
@@ -138,6 +140,7 @@ impl Figure {
         let pen = |(i, series): (usize, &Series)| match series.role {
             Role::Method => Pen::method(series.style.unwrap_or(i)),
             Role::Marks => Pen::marks(series.style.unwrap_or(i)),
+            Role::Level => Pen::level(series.style.unwrap_or(i)),
             Role::Theory => Pen::theory(series.style.unwrap_or(i)),
             Role::Bound => {
                 bounds += 1;

@@ -66,6 +66,10 @@ impl Pen {
         Self { colour: COLOURS[style % COLOURS.len()], width: 0.55, dash: None, marker: None }
     }
 
+    pub(super) fn level(style: usize) -> Self {
+        Self { width: 1.1, ..Self::theory(style) }
+    }
+
     /// The pen for the bound that has `earlier` bounds before it in its figure.
     pub(super) fn bound(earlier: usize) -> Self {
         Self {

@@ -4,6 +4,7 @@ use super::Drawing;
 use super::tables::with_unit;
 use crate::Result;
 use crate::experiment::{self, Outcome, Results, Score, SweepAxis};
+use crate::method::Fit;
 use crate::problem::metric::{Measured, Unit};
 use crate::report::{Axis, Figure, HeatMap, Point, Role, Scale, Series};
 
@@ -105,6 +106,11 @@ fn push(
     Ok(())
 }
 
+/// Whether a method answers in one go with nothing to set, as a user's function does.
+fn is_direct(outcome: &Outcome) -> bool {
+    !outcome.is_oracle && outcome.layers == 1 && outcome.fit == Fit::None && outcome.parameters.is_empty()
+}
+
 fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> Figure {
     let mut all = Vec::new();
     for (style, outcome) in point.outcomes.iter().enumerate() {
@@ -116,7 +122,8 @@ fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> F
         if points.is_empty() {
             points.push(drawn_point(1.0, score.measured));
         }
-        all.push(series(style, outcome, points));
+        let drawn = series(style, outcome, points);
+        all.push(if is_direct(outcome) { Series { role: Role::Level, ..drawn } } else { drawn });
         if template.key == "nmse" && !outcome.predicted.is_empty() {
             let points =
                 outcome.predicted.iter().enumerate().map(|(at, &value)| Point::new(at as f64 + 1.0, value));
@@ -239,6 +246,7 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
                 .iter()
                 .flat_map(|outcome| &outcome.scores)
                 .any(|score| !score.by_layer.is_empty())
+                || results.axes.is_empty() && point.outcomes.iter().any(is_direct)
             {
                 let suffix = fixed_at(results, 0, &point.position).1;
                 push(
