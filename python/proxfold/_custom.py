@@ -2,7 +2,7 @@
 
 import re
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
 from . import _checks, _native
@@ -52,13 +52,14 @@ class Contender:
         return X_hat.reshape(due)
 
 
-def contenders(custom: Custom | None, S: Sensing) -> list[Contender]:
+def contenders(custom: Custom | None, S: Sensing, used: Collection[str]) -> list[Contender]:
+    """A function may take the name of a built-in method, unless that is among those `used`."""
     if custom is None:
         return []
     if not isinstance(custom, Mapping):
         raise _checks.wrong_type("custom", 'a dictionary, such as {"mine": function}', custom)
     found = [Contender(_checks.text(label, "a key of `custom`"), function, S) for label, function in custom.items()]
-    taken = {name: "a built-in method" for name, _, _ in _native.methods()}
+    taken = {name: "a built-in method that is compared too" for name, _, _ in _native.methods() if name in used}
     for contender in found:
         if contender.key in taken:
             raise ValueError(f"custom[{contender.label!r}] has the name of {taken[contender.key]}; choose another")

@@ -92,9 +92,7 @@ class Results(Report):
         self._results.write(silent(), _checks.path(folder, "folder"))
 
 
-def _listed(config: _native.Config, methods: Iterable[str] | None) -> list[str]:
-    if methods is None:
-        methods = json.loads(config.json()).get("methods", [])
+def _listed(methods: object) -> list[str]:
     if not isinstance(methods, Iterable):
         raise _checks.wrong_type("methods", "a list of names", methods)
     return [methods] if isinstance(methods, str) else [_checks.text(name, "each of `methods`") for name in methods]
@@ -110,10 +108,13 @@ def _run(
     progress: Progress,
     is_sweep: bool,
 ) -> Results:
-    own = contenders(custom, S)
+    tree = json.loads(changed(setting, set).json())
+    listed = _listed(tree.get("methods", []) if methods is None else methods)
+    tables = tree["method"].values() if isinstance(tree.get("method"), dict) else ()
+    own = contenders(custom, S, listed + [table.get("base", "") for table in tables if isinstance(table, dict)])
     setting = changed(setting, *(contender.settings() for contender in own), set)
     keys = {contender.label: contender.key for contender in own}
-    names = [keys.get(name, name) for name in _listed(setting, methods)]
+    names = [keys.get(name, name) for name in listed]
     setting = changed(setting, {"methods": names + [key for key in keys.values() if key not in names]})
     place = scratch() if out is None else nullcontext(_checks.path(out, "out"))
     with place as folder, watched(progress) as call:

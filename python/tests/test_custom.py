@@ -78,6 +78,11 @@ def test_a_sweep_runs_a_changed_function_again():
     assert run(1).metric("mine")[1] < -1 and run(0).metric("mine") == pytest.approx([0, 0], abs=1e-6)
 
 
+def test_it_may_take_the_name_of_a_method_that_is_not_compared():
+    results = pf.compare("small", [], custom={"lista": ridge, "mine": ridge}, set=FEW)
+    assert results.metric("lista") == results.metric("mine")
+
+
 def test_nan_counts_as_divergence():
     results = pf.compare("small", [], custom={"mine": lambda S, Y: np.nan * ridge(S, Y)}, set=FEW)
     assert set(results.to_pandas().diverged) == {200} and np.isfinite(results.metric("mine"))

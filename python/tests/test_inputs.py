@@ -143,7 +143,7 @@ BAD = [
     (lambda m: pf.generate("small", set={"scenario.snr": 1}), ValueError, "snr_db"),
     (lambda m: pf.generate("small", set={"seed": object()}), TypeError, "seed"),
     (lambda m: pf.compare("small", custom=print), TypeError, "dictionary"),
-    (lambda m: pf.compare("small", custom={"vamp": print}), ValueError, "built-in"),
+    (lambda m: pf.compare("small", ["vamp"], custom={"vamp": print}), ValueError, "built-in"),
     (lambda m: pf.compare("small", [], custom={"f": lambda S, Y: Y}), ValueError, r"\[T, N, M\]"),
     (lambda m: pf.compare("small", [], custom={"f": lambda S, Y: None}), TypeError, "returns"),
     (lambda m: pf.sweep("small"), ValueError, "`axes`"),
