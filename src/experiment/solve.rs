@@ -76,7 +76,7 @@ pub(crate) struct Written {
 }
 
 /// Measurements this many times stronger or weaker than a model's training data draw a warning.
-const LEVEL_TOLERANCE: f64 = 3.0;
+pub(super) const LEVEL_TOLERANCE: f64 = 3.0;
 
 impl Workbench {
     /// Runs a model on the measurements of a file.

@@ -37,6 +37,9 @@ pub(super) fn set_up(
     measures: bool,
 ) -> Result<Option<f64>> {
     let system = &single.problem.system;
+    if solver.is_function() {
+        return Ok(None);
+    }
     if system.matrices_per_sample == 0 {
         solver.truncated(1).solve_batch(single)?;
     }

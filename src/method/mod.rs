@@ -6,6 +6,7 @@ mod auto;
 mod basis;
 mod constraints;
 mod evidence;
+mod function;
 #[cfg(test)]
 mod fused_tests;
 mod host;

@@ -241,13 +241,19 @@ impl Solver {
         &self.origin.1
     }
 
-    /// Whether the user has given a constant in their own units.
+    /// Whether the user has given a constant, or a whole function, in their own units.
     pub fn has_absolute_constants(&self) -> bool {
         self.parameters.iter().any(|p| p.signal_units && self.options.contains_key(p.name))
+            || self.iteration::<super::function::Function>().is_some()
     }
 
     pub fn layers(&self) -> usize {
         self.network.layers()
+    }
+
+    /// Whether it is a user's plain function, which keeps nothing between calls that proxfold could time.
+    pub fn is_function(&self) -> bool {
+        self.iteration::<super::function::Function>().is_some()
     }
 
     pub fn is_oracle(&self) -> bool {

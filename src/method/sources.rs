@@ -16,6 +16,9 @@ const SOURCES: &[[&str; 4]] = &[
     ["fista-gs", "Fast iterative shrinkage-thresholding algorithm for group sparsity", "proximal", "Beck and Teboulle"],
     ["pgm", "Proximal gradient method", "proximal", "Zou et al."],
     ["lvamp", "Learned vector approximate message passing", "vamp", "Borgerding et al."],
+    ["lvamp-gmm", "Learned vector approximate message passing with a Gaussian mixture", "learned-priors", ""],
+    ["lvamp-gmm-diag", "Learned vector approximate message passing with a diagonal Gaussian mixture", "learned-priors", ""],
+    ["lvamp-net", "Learned vector approximate message passing with a neural denoiser", "learned-priors", ""],
     ["vamp", "Vector approximate message passing", "vamp", "Rangan et al."],
     ["amp-mmv", "Approximate message passing for multiple measurement vectors", "amp", "Donoho et al."],
     ["lamp", "Learned approximate message passing", "amp", "Borgerding et al."],
@@ -49,6 +52,7 @@ const SOURCES: &[[&str; 4]] = &[
     ["fbs-nesterov", "Forward-backward splitting with Nesterov's update", "subspace", "Haghighatshoar and Caire"],
     ["svt", "Singular value thresholding", "subspace", "Cai et al."],
     ["petrels", "Parallel estimation and tracking by recursive least squares", "subspace", "Chi et al."],
+    ["oracle-covariance", "Minimum mean square error oracle that is told each channel's covariance", "learned-priors", ""],
     ["oracle-ls", "Least-squares oracle", "proximal", ""],
     ["oracle-mmse", "Minimum mean square error oracle", "proximal", ""],
 ];
