@@ -27,7 +27,8 @@ fn built(method: &Method, context: &Context) -> Result<Solver> {
             Config::load(config)?.set("method", ()).set("method", json!({})).set("methods", [method.name()]);
         Ok(Study::new(&context.workbench, &config, None)?.solvers.remove(0))
     };
-    let others = ["correlated/paper", "discrete/fig9", "subspace/unrolled", "noma/uncoded", "channels/clustered"];
+    let others =
+        ["correlated/paper", "discrete/fig9", "subspace/unrolled", "noma/uncoded", "channels/clustered"];
     others.into_iter().fold(build("small"), |found: Result<Solver>, config| {
         found.or_else(|why| build(config).map_err(|_: Error| why))
     })

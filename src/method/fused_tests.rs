@@ -97,6 +97,31 @@ fn the_fused_gradient_of_lvamp_is_that_of_the_tensor_definition() {
 }
 
 #[test]
+fn the_fused_diagonal_mixture_is_the_tensor_definition() {
+    let scenario = json!({ "devices": 50, "pilot_length": 19, "antennas": 9, "active": 4, "snr_db": 12, "channels": "clustered" });
+    let table = json!({ "fit": "search", "layers": 7, "components": 11, "train": { "samples": 100 } });
+    let config = crate::Config::default().set("scenario", scenario).set("method.lvamp-gmm-diag", table);
+    let model = crate::Workbench::new().train(&config, "lvamp-gmm-diag").unwrap();
+    // White channels send most samples to the blind run.
+    for channels in ["clustered", "gaussian"] {
+        let arrays =
+            crate::Workbench::new().generate(&config.clone().set("scenario.channels", channels), 6).unwrap();
+        let data = crate::Dataset::from_arrays(arrays).unwrap();
+        let solve = |runtime| {
+            let solved =
+                crate::Workbench::new().with_runtime(runtime).solve_data(&data, &crate::Using::model(&model));
+            host(solved.unwrap().estimate.to_signal(Runtime::default().device()).unwrap())
+        };
+        let expected = solve(Runtime::default().without_fusion());
+        for set in InstructionSet::available() {
+            let error =
+                relative_error(&solve(Runtime::default().with_instruction_set(set.name())), &expected);
+            assert!(error > 0.0 && error < 1e-3, "{error} on {} for {channels}", set.name());
+        }
+    }
+}
+
+#[test]
 fn fused_admm_is_the_tensor_definition() {
     let tables = json!({
         "admm": { "layers": 30 },

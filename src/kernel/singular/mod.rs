@@ -13,7 +13,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 pub(crate) use admm::{Admm, AdmmStep};
-pub(crate) use mixture::Prior;
+pub(crate) use mixture::{Components, Prior};
 pub(crate) use training::VampTraining;
 pub(crate) use vamp::{Vamp, VampLayer, VampStart};
 
@@ -243,8 +243,23 @@ pub(crate) struct Reached {
     /// From VAMP alone: the noise variance of a real number, and 1 for a sample that has come to rest.
     pub noise: Vec<f32>,
     pub settled: Vec<f32>,
+    pub verdicts: Vec<Verdict>,
     /// The largest energy of a row of Sᴴ (Y − S X), if it is asked for.
     pub peak: Vec<f32>,
+}
+
+/// How VAMP fared on one sample.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Verdict {
+    /// The residual check of its estimate, and ‖Y‖², both in the frame.
+    pub check: f32,
+    pub energy: f32,
+    /// Under a learned prior, the share of the active rows that fell in the white classes.
+    pub white: f32,
+    /// The factor by which the check fell in the last layer.
+    pub fall: f32,
+    /// Whether the last layer fits Y better than zero does, and is not far behind the best.
+    pub steady: bool,
 }
 
 /// A batch at each of the depths, and the layers that each sample took.

@@ -2,8 +2,8 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::mixture::{Mixture, Prior};
-use super::{Lines, Outcome, Products, Reached, Singular};
+use super::mixture::{Components, Learned, Mixture, Prior};
+use super::{Lines, Outcome, Products, Reached, Singular, Verdict};
 use crate::kernel::simd::dot;
 use crate::observer::Watcher;
 
@@ -37,6 +37,8 @@ pub(crate) struct VampStart {
 pub(crate) struct Vamp<'a> {
     pub basis: &'a Singular,
     pub start: VampStart,
+    /// A learned class of rows, which makes it the iteration of `lvamp-gmm-diag`.
+    pub components: Option<&'a Components>,
     pub layers: &'a [VampLayer],
     pub depths: &'a [usize],
     /// A sample stops once a step changes X by less than this share of its expected error.
@@ -61,6 +63,8 @@ impl WithSimd for Vamp<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> Outcome {
         let (mut reached, mut iterations) = (vec![Reached::default(); self.depths.len()], Vec::new());
         let mut state = State::new(self.basis, self.start);
+        state.learned =
+            self.components.map(|known| Learned::new(known, self.basis.columns, self.basis.devices()));
         for sample in self.measurements.chunks_exact(self.basis.lines() * self.basis.pilot_length()) {
             state.start(simd, sample);
             let (mut done, mut rests) = (0, false);
@@ -77,11 +81,14 @@ impl WithSimd for Vamp<'_> {
     }
 }
 
+const UNTRIED: Verdict = Verdict { check: f32::MAX, energy: 0.0, white: 1.0, fall: 1.0, steady: false };
+
 pub(super) struct Best {
     signal: Lines,
     probability: Vec<f32>,
     check: f32,
     noise: f32,
+    white: f32,
     /// The layer that gave it, from 1.
     pub depth: usize,
 }
@@ -90,6 +97,7 @@ pub(super) struct State<'a> {
     pub constants: VampStart,
     pub products: Products<'a>,
     pub mixture: Mixture,
+    learned: Option<Learned<'a>>,
     /// Z, R, and this and the last layer's X.
     pub message: Lines,
     pub noisy: Lines,
@@ -106,7 +114,10 @@ pub(super) struct State<'a> {
     pub noisy_variance: Vec<f32>,
     pub noise: f32,
     pub pace: f32,
-    last_check: f32,
+    /// The variance that the linear step expects in each column of R.
+    expected: Vec<f32>,
+    /// Of the last layer.
+    last: Verdict,
     pub best: Best,
     /// A number for each eigenvalue.
     scratch: [Vec<f32>; 2],
@@ -132,12 +143,15 @@ impl<'a> State<'a> {
             noisy_variance: vec![0.0; columns],
             noise: 0.0,
             pace: 0.0,
-            last_check: 0.0,
+            learned: None,
+            expected: vec![0.0; columns],
+            last: UNTRIED,
             best: Best {
                 signal: basis.signal(),
                 probability: vec![0.0; rows],
                 check: 0.0,
                 noise: 0.0,
+                white: 1.0,
                 depth: 0,
             },
             scratch: [vec![0.0; rank], vec![0.0; rank]],
@@ -157,11 +171,12 @@ impl<'a> State<'a> {
             self.variance[column] = dot(simd, &self.power[column], ones) / trace + floor;
         }
         self.mixture.start(activity, &self.variance);
+        self.learned.iter_mut().for_each(|learned| learned.start(&mut self.mixture));
         for signal in [&mut self.message, &mut self.signal, &mut self.best.signal] {
             signal.values.fill(0.0);
         }
         self.best.probability.fill(0.0);
-        (self.noise, self.pace, self.last_check) = (noise, 1.0, f32::MAX);
+        (self.noise, self.pace, self.last, self.best.white) = (noise, 1.0, UNTRIED, 1.0);
         (self.best.check, self.best.noise, self.best.depth) = (f32::MAX, 1.0, 0);
     }
 
@@ -219,7 +234,8 @@ impl<'a> State<'a> {
             }
             let (measured, expected) =
                 (dot(simd, response, &self.power[column]) / devices, variance * unseen / seen);
-            self.noisy_variance[column] = measured * expected / (expected + variance) + self.constants.floor;
+            (self.noisy_variance[column], self.expected[column]) =
+                (measured / (expected + variance), expected);
             for line in column * basis.parts..(column + 1) * basis.parts {
                 let outputs = self.misfit[line].iter_mut().zip(&mut self.noisy_residual[line]);
                 for ((((pull, left), residual), weight), lambda) in
@@ -229,6 +245,12 @@ impl<'a> State<'a> {
                     *left = residual + *pull * lambda;
                 }
             }
+        }
+        let floor = self.constants.floor;
+        let mean = self.noisy_variance.iter().sum::<f32>() / basis.columns as f32 + floor;
+        for (surprise, expected) in self.noisy_variance.iter_mut().zip(&self.expected) {
+            let factor = if self.learned.is_some() { (mean * (*surprise + floor)).sqrt() } else { *surprise };
+            *surprise = factor * expected + floor;
         }
         self.products.subtract_back(&self.misfit, Some(&self.message), &mut self.noisy);
     }
@@ -284,14 +306,21 @@ impl<'a> State<'a> {
         }
         self.linear_step(simd, ridge);
         std::mem::swap(&mut self.signal, &mut self.earlier);
-        self.mixture.denoise(simd, &self.noisy, &self.noisy_variance, [caution, odds], &mut self.signal);
+        let Self { mixture, noisy, noisy_variance, signal, .. } = self;
+        match &mut self.learned {
+            Some(learned) => learned.denoise(simd, mixture, (noisy, noisy_variance), [caution, odds], signal),
+            None => mixture.denoise(simd, noisy, noisy_variance, [caution, odds], signal),
+        }
         self.pass_message(onsager, (1.0 - damping).max(0.01) * self.pace);
 
         let (divergence, devices) = (&self.mixture.divergence, basis.devices() as f32);
         let fitted = divergence.iter().sum::<f32>() / basis.columns as f32 * devices;
         let misfit = self.misfit.energy(simd) + self.products.unexplained;
         let check = misfit / (1.0 - fitted / basis.pilot_length() as f32).max(0.05).powi(2);
-        if check <= self.best.check && misfit <= self.products.energy {
+        let (energy, white) =
+            (self.products.energy, self.learned.as_ref().map_or(1.0, |learned| learned.white));
+        if check <= self.best.check && misfit <= energy {
+            self.best.white = white;
             self.best.signal.values.copy_from_slice(&self.signal.values);
             self.best.probability.copy_from_slice(&self.mixture.probability);
             (self.best.check, self.best.noise, self.best.depth) = (check, self.noise, index + 1);
@@ -304,20 +333,32 @@ impl<'a> State<'a> {
             }
             None => false,
         };
-        self.pace = (self.pace * if check > self.last_check * 1.02 { 0.5 } else { 1.15 }).clamp(0.1, 1.0);
-        self.last_check = check;
+        self.pace = (self.pace * if check > self.last.check * 1.02 { 0.5 } else { 1.15 }).clamp(0.1, 1.0);
+        let steady = misfit <= energy && check <= self.constants.steady * self.best.check;
+        self.last = Verdict { check, energy, white, fall: self.last.check / check, steady };
         rests
     }
 
-    /// Appends the best estimate so far, or zero if that fits better.
+    /// Appends the best estimate so far, or zero if that fits better. A learned prior prefers its last
+    /// layer, if that is steady.
     #[inline(always)]
     pub fn report<S: Simd>(&mut self, simd: S, with_peak: bool, out: &mut Reached) {
-        let Self { products, best, misfit: left, .. } = self;
-        products.residual(&best.signal, &best.probability, UNLIKELY, left);
+        let Self { products, best, misfit: left, last, .. } = self;
+        let (signal, probability, noise, verdict) = match self.learned.is_some() && last.steady {
+            true => (&self.signal, &self.mixture.probability, self.noise, *last),
+            false => (
+                &best.signal,
+                &best.probability,
+                best.noise,
+                Verdict { check: best.check, white: best.white, ..*last },
+            ),
+        };
+        products.residual(signal, probability, UNLIKELY, left);
         let (misfit, energy) = (left.energy(simd) + products.unexplained, products.energy);
         let (fits, starts) = (misfit <= energy, [out.signal.len(), out.rows.len()]);
-        best.signal.push_to(&mut out.signal);
-        out.rows.extend_from_slice(&best.probability);
+        signal.push_to(&mut out.signal);
+        out.rows.extend_from_slice(probability);
+        out.verdicts.push(verdict);
         if !fits {
             best.depth = 0;
             out.signal[starts[0]..].fill(0.0);
@@ -325,9 +366,8 @@ impl<'a> State<'a> {
             left.values.copy_from_slice(&products.measurements.values);
         }
         out.misfit.push(misfit.min(energy));
-        out.noise.push(best.noise);
-        out.settled
-            .push(f32::from(fits && self.last_check <= best.check * self.constants.steady + energy * 1e-9));
+        out.noise.push(noise);
+        out.settled.push(f32::from(fits && last.check <= best.check * self.constants.steady + energy * 1e-9));
         if with_peak {
             // The next layer overwrites both buffers before it reads them.
             let (matched, energies) = (&mut self.noisy, &mut self.mixture.probability);

@@ -3,17 +3,17 @@
 use burn::tensor::{Bool, Tensor};
 
 use super::frame::Frame;
+use super::fused::{self, Framed, Options};
 use super::{DAMPING, FLOOR};
 use crate::Result;
 use crate::error::ensure;
 use crate::kernel::InstructionSet;
-use crate::kernel::singular::{self, Reached, VampLayer, VampStart, VampTraining};
-use crate::method::basis::{self, Basis, Residual};
+use crate::method::basis::{Basis, Residual};
 use crate::method::{Fit, Fused, Iteration, Run, Setup};
 use crate::parameter::{Layer, Network, Parameter, Schedule};
 use crate::penalty::statistical::{Mixture, Observation};
 use crate::problem::{Estimate, Problem};
-use crate::tensor::{host, sample_energy};
+use crate::tensor::{host, sample_energy, tensor};
 
 /// A factor on the noise variance that the linear step assumes.
 pub(super) const RIDGE: Parameter = Parameter::positive("ridge", 1.0);
@@ -52,7 +52,7 @@ pub(crate) struct Adaptive {
     rotate: bool,
     /// A sample stops once a step changes X by less than this share of its expected squared error.
     settle: Option<f32>,
-    set: Option<InstructionSet>,
+    pub(super) set: Option<InstructionSet>,
     /// Whether the fused op also finds the peak of Sᴴ (Y − S X̂).
     peaks: bool,
 }
@@ -151,6 +151,17 @@ impl Adaptive {
         let raw: Vec<f64> = parameters.iter().map(Parameter::initial_raw).collect();
         let network = Network::uniform(&raw, &Default::default(), 1, &problem.device().without_autodiff());
         let schedule = Schedule::new(&network, &parameters, 0);
+        if let Some(framed) = Framed::new(problem, self.set, self.rotate) {
+            let run = Run { depths: vec![layers], tolerance: None, watcher: Default::default() };
+            let table = fused::table(&parameters, &schedule).repeat_dim(0, layers);
+            let reached =
+                framed.run(table, &run, Options { settle: self.settle, ..Options::default() }).0.remove(0);
+            let checks = reached.verdicts.iter().map(|verdict| verdict.check).collect();
+            return Ok((
+                framed.estimate(reached),
+                tensor(checks, [problem.samples(), 1, 1, 1], &problem.device()),
+            ));
+        }
         let state =
             (0..layers).fold(self.start(problem)?, |state, _| self.step(problem, state, &schedule.layer(0)));
         Ok((self.estimate(&state), state.best.check))
@@ -160,7 +171,8 @@ impl Adaptive {
 /// The noise variance that untuned VAMP finds in each sample.
 pub(crate) fn noise_var(problem: &Problem) -> Result<Vec<f32>> {
     let problem = Problem { measurements: problem.measurements().without_autodiff(), ..problem.clone() };
-    let (estimate, _) = Adaptive { rotate: false, settle: None, set: None, peaks: false }.untuned(&problem, 20)?;
+    let (estimate, _) =
+        Adaptive { rotate: false, settle: None, set: None, peaks: false }.untuned(&problem, 20)?;
     Ok(estimate.noise_var.map(host).unwrap_or_default())
 }
 
@@ -320,37 +332,20 @@ impl Iteration for Adaptive {
     }
 
     fn fused(&self, problem: &Problem, schedule: &Schedule, run: &Run) -> Option<Fused> {
-        let columns = self.parameters().iter().map(|parameter| schedule.all().get(parameter)).collect();
-        let table: Tensor<2> =
-            Tensor::cat(columns, 1).reshape([schedule.layers(), size_of::<VampLayer>() / 4]);
+        let table = fused::table(&self.parameters(), schedule);
         if run.tolerance.is_some() || (table.is_autodiff() && (run.depths.len() > 1 || self.settle.is_some()))
         {
             return None;
         }
-        let basis = basis::packed(problem, self.set)?;
-        let (frame, framed) = Frame::enter(problem, self.rotate).ok()?;
-        let (activity, noise, floor, steady) =
-            (FIRST_ACTIVITY as f32, FIRST_NOISE as f32, FLOOR as f32, STEADY as f32);
-        let start = VampStart { activity, noise, floor, steady, prior: Mixture::PRIOR };
-        if table.is_autodiff() {
-            let (outputs, reached) =
-                VampTraining { basis: basis.into(), start }.run(framed.measurements(), table);
-            let iterations = vec![schedule.layers() as u32; problem.samples()];
-            return Some(Fused { estimates: vec![frame.estimate(outputs, reached)], iterations });
-        }
-        let (reached, iterations) = singular::Vamp {
-            basis: &basis,
-            start,
-            layers: host(table).as_chunks().0,
-            depths: &run.depths,
-            settle: self.settle,
-            peaks: self.peaks,
-            measurements: &host(framed.measurements()),
-            watcher: &run.watcher,
-        }
-        .run();
-        let estimate = |mut reached: Reached| frame.estimate(basis::outputs(problem, &mut reached), reached);
-        Some(Fused { estimates: reached.into_iter().map(estimate).collect(), iterations })
+        let framed = Framed::new(problem, self.set, self.rotate)?;
+        let (estimates, iterations) = if table.is_autodiff() {
+            (vec![framed.train(table)], vec![schedule.layers() as u32; problem.samples()])
+        } else {
+            let (reached, iterations) =
+                framed.run(table, run, Options { settle: self.settle, peaks: self.peaks, components: None });
+            (reached.into_iter().map(|reached| framed.estimate(reached)).collect(), iterations)
+        };
+        Some(Fused { estimates, iterations })
     }
 
     /// The check rests on a recurrence, which rounding can fool once a message has blown up. So the fit

@@ -114,6 +114,11 @@ impl Frame {
         energy * self.scale.clone().square()
     }
 
+    /// The frame with one W for all samples in place of the identity, and Y as seen in it.
+    pub fn turned(self, rotation: Tensor<4>, measurements: Tensor<4>) -> (Self, Tensor<4>) {
+        (Self { rotation: Some(rotation.clone()), ..self }, mix(rotation, measurements))
+    }
+
     /// What the fused op has reached in the frame, in the problem's coordinates.
     pub fn estimate(&self, [signal, probability]: [Tensor<4>; 2], reached: Reached) -> Estimate {
         let ([samples, _, parts, _], device) = (signal.dims(), self.scale.device());

@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod frame;
+mod fused;
 mod informed;
 #[cfg(test)]
 mod tests;

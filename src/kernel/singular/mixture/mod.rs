@@ -1,12 +1,15 @@
 //! The prior of silent, weak and strong rows on one sample, as `penalty::statistical::Mixture` defines it.
 
 mod backward;
+mod learned;
 
 use pulp::Simd;
 
 use super::Lines;
 use crate::kernel::simd::dot;
 pub(super) use backward::Gradients;
+pub(crate) use learned::Components;
+pub(super) use learned::Learned;
 
 /// The constants of the prior.
 #[derive(Debug, Clone, Copy)]
@@ -35,6 +38,12 @@ fn exp(x: f32) -> f32 {
     sum * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23)
 }
 
+/// One instruction, where `max` takes three.
+#[inline(always)]
+fn larger(a: f32, b: f32) -> f32 {
+    if a > b { a } else { b }
+}
+
 pub(super) struct Mixture {
     prior: Prior,
     parts: usize,
@@ -51,6 +60,15 @@ pub(super) struct Mixture {
     pairs: [Vec<f32>; 3],
     pub probability: Vec<f32>,
     ones: Vec<f32>,
+    /// A further class, whose likelihoods come from outside.
+    third: Option<Third>,
+}
+
+struct Third {
+    share: f32,
+    /// For each row, its log-likelihood against silence and its probability.
+    likelihood: Vec<f32>,
+    probability: Vec<f32>,
 }
 
 impl Mixture {
@@ -69,6 +87,7 @@ impl Mixture {
             pairs: [each(), each(), each()],
             probability: each(),
             ones: vec![1.0; rows],
+            third: None,
         }
     }
 
@@ -79,7 +98,9 @@ impl Mixture {
 
     #[inline(always)]
     fn classify(&mut self, favour: f32) {
-        let silent = (1.0 - self.shares[0] - self.shares[1]).max(1e-6);
+        let third = self.third.as_ref().map_or(0.0, |third| third.share);
+        let silent = (1.0 - self.shares[0] - self.shares[1] - third).max(1e-6);
+        let odds = (third.max(1e-6) / silent * favour).ln();
         for class in 0..2 {
             let mut offset = (self.shares[class].max(1e-6) / silent * favour).ln();
             for column in 0..self.power.len() {
@@ -96,9 +117,19 @@ impl Mixture {
             }
         }
         let [strong, weak, silent] = &mut self.classes;
+        if let Some(Third { likelihood, probability, .. }) = &mut self.third {
+            for (((strong, weak), own), likelihood) in
+                strong.iter_mut().zip(weak).zip(probability).zip(&*likelihood)
+            {
+                let top = larger(larger(*strong, *weak), larger(likelihood + odds, 0.0));
+                let weights = [exp(*strong - top), exp(*weak - top), exp(likelihood + odds - top)];
+                let share = (weights[0] + weights[1] + weights[2] + exp(-top)).recip();
+                (*strong, *weak, *own) = (weights[0] * share, weights[1] * share, weights[2] * share);
+            }
+            return;
+        }
         for ((strong, weak), silent) in strong.iter_mut().zip(weak).zip(silent) {
-            let top = if *strong > *weak { *strong } else { *weak };
-            let top = if top > 0.0 { top } else { 0.0 };
+            let top = larger(larger(*strong, *weak), 0.0);
             let weights = [exp(*strong - top), exp(*weak - top), exp(-top)];
             let share = (weights[0] + weights[1] + weights[2]).recip();
             (*strong, *weak, *silent) = (weights[0] * share, weights[1] * share, weights[2] * share);
@@ -127,6 +158,22 @@ impl Mixture {
         for class in 0..2 {
             self.shares[class] = (counts[class] + self.shares[class]) / (self.ones.len() + 1) as f32;
         }
+        if let Some(Third { share, probability, .. }) = &mut self.third {
+            *share = (dot(simd, probability, &self.ones) + *share) / (self.ones.len() + 1) as f32;
+        }
+    }
+
+    #[inline(always)]
+    fn observe(&mut self, noisy: &Lines, variances: &[f32], caution: f32) {
+        let parts = self.parts;
+        for (column, variance) in variances.iter().enumerate() {
+            self.variance[column] = variance * caution;
+            noisy.row_energies(column * parts..(column + 1) * parts, &mut self.energy[column]);
+            let precision = self.variance[column].recip();
+            for energy in &mut self.energy[column] {
+                *energy *= precision;
+            }
+        }
     }
 
     /// Refits the prior to `noisy`, whose columns have `caution` times these variances, and sets `out` to
@@ -141,14 +188,7 @@ impl Mixture {
         out: &mut Lines,
     ) {
         let (parts, rows) = (self.parts, self.ones.len());
-        for (column, variance) in variances.iter().enumerate() {
-            self.variance[column] = variance * caution;
-            noisy.row_energies(column * parts..(column + 1) * parts, &mut self.energy[column]);
-            let precision = self.variance[column].recip();
-            for energy in &mut self.energy[column] {
-                *energy *= precision;
-            }
-        }
+        self.observe(noisy, variances, caution);
         self.refit(simd);
         self.classify(odds);
         let [strong, weak, silent] = &self.classes;

@@ -6,6 +6,7 @@ use super::fallback::Answer;
 use super::packing::{from_planes, real_forms};
 use super::{FIRST_SHARES, Form, LEVELS, Output};
 use crate::Result;
+use crate::kernel::singular::Components;
 use crate::method::Setup;
 use crate::method::vamp::adaptive::{CAUTION, FIRST_ACTIVITY, FIRST_NOISE, ODDS, ONSAGER, RIDGE, Setting};
 use crate::method::vamp::{DAMPING, FLOOR};
@@ -63,6 +64,11 @@ pub(super) struct Moments {
 pub(super) trait Class: Send + Sync + 'static {
     /// Its fitted power stays above this share of the noise.
     const LEAST_GAIN: f64;
+
+    /// As [`Form::components`].
+    fn components(&self, _layer: &Layer) -> Option<Components> {
+        None
+    }
 
     /// The log-likelihood of each row against silence, `[T, 1, 1, N]`, if the class has the power `gain`,
     /// and what takes its probability in each row to its moments.
@@ -190,6 +196,10 @@ impl<C: Class> Form for Axial<C> {
             self.dimensions.parts,
             &device,
         ))
+    }
+
+    fn components(&self, layer: &Layer) -> Option<Components> {
+        self.class.components(layer)
     }
 
     fn start(&self, problem: &Problem, setting: &Setting, _: &Layer) -> Memory {

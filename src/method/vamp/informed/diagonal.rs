@@ -9,9 +9,11 @@ use super::axial::{Class, Moments, Seen};
 use super::fit::{Settings, Task};
 use super::packing::planes;
 use crate::Result;
+use crate::kernel::singular::Components;
 use crate::method::Setup;
 use crate::observer::Watcher;
 use crate::parameter::{Block, Layer, LearnedBlock, Prefit, Rows, Sharing};
+use crate::tensor::host;
 
 const COMPONENTS: usize = 64;
 
@@ -56,6 +58,16 @@ impl Diagonal {
 
 impl Class for Diagonal {
     const LEAST_GAIN: f64 = 0.0;
+
+    fn components(&self, layer: &Layer) -> Option<Components> {
+        let (values, count) =
+            (Some(layer.block(self.mixture)).filter(|values| !values.is_autodiff())?, self.components);
+        Some(Components {
+            log_weights: host(log_softmax(values.clone().narrow(0, 0, count), 0)),
+            variances: host(values.exp()).split_off(count),
+            first_shares: super::FIRST_SHARES.map(|share| share as f32),
+        })
+    }
 
     fn judge(
         &self,

@@ -2,6 +2,7 @@
 
 use burn::tensor::Tensor;
 
+use crate::kernel::singular::Verdict;
 use crate::method::vamp::adaptive::Adaptive;
 use crate::method::vamp::{FLOOR, LAYERS};
 use crate::problem::{Estimate, Problem};
@@ -47,18 +48,6 @@ impl Answer {
             .with_probability(self.probability.clamp_max(1.0))
             .with_noise_var(self.noise)
     }
-}
-
-/// How the network fared on one sample.
-pub(super) struct Verdict {
-    /// The residual check of its estimate, and ‖Y‖², both in the frame.
-    pub check: f32,
-    pub energy: f32,
-    /// The share of the active rows that fell in the white classes.
-    pub white: f32,
-    /// The factor by which the check fell in the last layer.
-    pub fall: f32,
-    pub steady: bool,
 }
 
 impl Verdict {

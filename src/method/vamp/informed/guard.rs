@@ -5,7 +5,8 @@ use std::rc::Rc;
 use burn::tensor::{Device, Tensor};
 
 use super::Output;
-use super::fallback::{Answer, Verdict};
+use super::fallback::Answer;
+use crate::kernel::singular::Verdict;
 use crate::method::vamp::adaptive::{STEADY, Setting};
 use crate::problem::Problem;
 use crate::tensor::{host, sample_energy, tensor};

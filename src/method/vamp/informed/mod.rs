@@ -19,9 +19,13 @@ use self::guard::Guard;
 use super::COHERENCE;
 use super::adaptive::{Adaptive, FIRST_ACTIVITY, Setting};
 use super::frame::{Frame, mix};
+use super::fused::{self, Framed, Options};
 use crate::Result;
 use crate::error::ensure;
+use crate::kernel::singular::{Components, Reached};
 use crate::method::{Fit, Iteration, Method, Setup, unsuitable};
+use crate::method::{Fused, Run};
+use crate::parameter::Schedule;
 use crate::parameter::{Layer, Parameter};
 use crate::problem::{Estimate, Problem};
 
@@ -81,6 +85,11 @@ trait Form: Send + Sync + 'static {
     /// The real form of the unitary matrix in whose coordinates it works, unless that is the identity.
     fn axes(&self, layer: &Layer) -> Option<Tensor<4>>;
 
+    /// The learned class as the fused op takes it, if that can and no gradient is to reach it.
+    fn components(&self, _layer: &Layer) -> Option<Components> {
+        None
+    }
+
     fn start(&self, problem: &Problem, setting: &Setting, layer: &Layer) -> Self::Memory;
 
     /// `pace`, `[T, 1, 1, 1]`, is the share of the layer's step that each sample takes.
@@ -124,6 +133,8 @@ impl<F: Form> Informed<F> {
             setup.option::<Option<f64>>("tolerance", None)?.is_none(),
             "its last layer decides whether to trust the prior, so it cannot stop early; drop `tolerance`"
         );
+        // The blind run takes all its iterations.
+        setup.depth_is_given = true;
         Ok(Self { blind: Adaptive::new(setup)?, form: form(setup)?, layers: setup.layers })
     }
 }
@@ -167,6 +178,30 @@ impl<F: Form> Iteration for Informed<F> {
             state.result = Some(fallback::resolve(&self.blind, problem, state.answer(), &verdicts));
         }
         state
+    }
+
+    fn fused(&self, problem: &Problem, schedule: &Schedule, run: &Run) -> Option<Fused> {
+        let components = self.form.components(&schedule.layer(0))?;
+        let table = Some(fused::table(&self.parameters(), schedule)).filter(|table| !table.is_autodiff())?;
+        let framed = Framed::new(problem, self.blind.set, false)?.turned(self.form.axes(&schedule.layer(0))?);
+        let (reached, iterations) =
+            framed.run(table, run, Options { components: Some(&components), ..Options::default() });
+        let estimate = |(reached, &depth): (Reached, &usize)| {
+            let verdicts = reached.verdicts.clone();
+            let Estimate { signal, score, noise_var, .. } = framed.estimate(reached);
+            let answer = Answer { signal, probability: score?, noise: noise_var? };
+            // A cancelled run has left samples unsolved.
+            let is_whole = depth == self.layers && !run.watcher.is_cancelled();
+            Some(if is_whole {
+                fallback::resolve(&self.blind, problem, answer, &verdicts)
+            } else {
+                answer.into_estimate()
+            })
+        };
+        Some(Fused {
+            estimates: reached.into_iter().zip(&run.depths).map(estimate).collect::<Option<_>>()?,
+            iterations,
+        })
     }
 
     fn estimate(&self, state: &State<F>) -> Estimate {
