@@ -7,6 +7,7 @@ from functools import partial
 import dense
 import message
 import numpy as np
+import paths
 import recipe
 import splitting
 import torch
@@ -62,6 +63,11 @@ def real(bench: Bench) -> None:
         (bench.folder / "matrix").write_bytes(bench.matrix.read_bytes())
         keys += " " + scenario(pilot_file="matrix")
     inference(bench, "alpgm-mm", f"reference {keys}", 4096)
+
+
+def antennas(bench: Bench) -> None:
+    for count in (4, 8, 16):
+        inference(bench, "alpgm-mm", f"reference {scenario(antennas=count)}", 1024)
 
 
 def our_step(bench: Bench, threads: int = 1) -> float:
@@ -150,6 +156,7 @@ def threads(bench: Bench) -> None:
 WIDE = scenario(devices=2000, pilot_length=200, antennas=32, activity=0.05, pilots="gaussian")
 CASES: dict[str, Callable[[Bench], None]] = {
     "reference": lambda bench: inference(bench, "alpgm-mm", "reference", 2048),
+    "antennas": antennas,
     "training": training,
     "real": real,
     "wide": lambda bench: inference(bench, "alpgm-mm", f"reference {WIDE}", 16, f"{LONGER} {NO_RIDGE}"),
@@ -162,4 +169,8 @@ CASES: dict[str, Callable[[Bench], None]] = {
     "irw-admm": lambda bench: admm(bench, "irw-admm", **{"lambda": 0.1, "rho": 0.2, "epsilon": 0.5}),
     "group-lasso": group_lasso,
     "threads": threads,
+    "set-up": paths.set_up,
+    "files": paths.files,
+    "large-files": paths.large_files,
+    "earlier": paths.earlier,
 }

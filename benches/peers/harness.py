@@ -44,6 +44,7 @@ class Bench:
     folder: Path
     rounds: int
     matrix: Path | None
+    earlier: Path | None
 
     def proxfold(self, line: str, threads: int = 1) -> Any:
         command = [str(self.binary), *line.split(), "--json", "--quiet", f"--threads={threads}"]

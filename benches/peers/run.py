@@ -35,6 +35,7 @@ def main() -> None:
     parser.add_argument("--binary", type=Path, default=Path(__file__).parents[2] / "target/release/proxfold")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--matrix", type=Path, help="the matrix of the real 250x500 benchmark [default: a random one]")
+    parser.add_argument("--earlier", type=Path, help="an earlier build of proxfold, for the case `earlier`")
     options = parser.parse_args()
     for name in options.cases or [*CASES, "avx2"]:
         if name == "avx2":
@@ -46,7 +47,8 @@ def main() -> None:
                 subprocess.run(again, env=os.environ | WITHOUT_AVX512 | {"TORCHINDUCTOR_CACHE_DIR": cache}, check=True)
         elif name in CASES:
             with tempfile.TemporaryDirectory() as folder:
-                CASES[name](Bench(options.binary.resolve(), Path(folder), options.rounds, options.matrix))
+                earlier = options.earlier and options.earlier.resolve()
+                CASES[name](Bench(options.binary.resolve(), Path(folder), options.rounds, options.matrix, earlier))
         else:
             parser.error(f"unknown case {name}")
 
