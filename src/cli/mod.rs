@@ -96,6 +96,13 @@ impl Context {
         self.workbench.watcher().note(text);
     }
 
+    /// Warns of the characters in some results that their PNG figures cannot show.
+    fn check_glyphs(&self, results: &Value) {
+        crate::report::glyph_warning(results)
+            .iter()
+            .for_each(|warning| self.workbench.watcher().warn(warning));
+    }
+
     /// Prints a result: `json` under `--json`, and otherwise `text`.
     fn print(&self, text: impl Display, json: &Value) -> Result<()> {
         if self.options.json { print(format_args!("{json:#}\n")) } else { print(format_args!("{text}\n")) }
@@ -104,9 +111,11 @@ impl Context {
     /// Writes the report, prints the table, and fails if any method or point did.
     fn finish(&self, results: &Results, folder: Option<&Path>) -> Result<()> {
         let written = folder.map_or(Ok(()), |folder| results.write(folder));
-        self.print(results, &results.to_json())?;
+        let json = results.to_json();
+        self.print(results, &json)?;
         written?;
         if let Some(folder) = folder {
+            self.check_glyphs(&json);
             self.note(format_args!("report: {}", folder.join("report.html").display()));
         }
         match &results.failures()[..] {
@@ -167,13 +176,19 @@ impl Workbench {
     /// }
     /// ```
     pub fn run_command_line(self) -> ExitCode {
-        let Cli { command, options } = Cli::parse();
+        self.run_arguments(std::env::args_os()).into()
+    }
+
+    /// [`run_command_line`](Self::run_command_line) on the given arguments, of which the first names the
+    /// program. Returns the exit status. A usage error or `--help` ends the process.
+    pub fn run_arguments(self, arguments: impl IntoIterator<Item = std::ffi::OsString>) -> u8 {
+        let Cli { command, options } = Cli::parse_from(arguments);
         match self.dispatch(command, options) {
-            Ok(()) => ExitCode::SUCCESS,
+            Ok(()) => 0,
             Err(error) => {
                 // With stderr closed, the exit status still tells.
                 let _ = writeln!(std::io::stderr(), "error: {}", flags::respelt(&error.to_string()));
-                ExitCode::from(if error.kind() == ErrorKind::Input { 2 } else { 1 })
+                if error.kind() == ErrorKind::Input { 2 } else { 1 }
             }
         }
     }

@@ -133,6 +133,7 @@ impl Arguments {
         let model = self.model.as_ref().map(Model::load).transpose()?;
         let request = Request {
             data: data.map(|spec| (spec, &files)),
+            snapshots: None,
             model: model.as_ref(),
             destination: &destination,
         };
@@ -140,6 +141,7 @@ impl Arguments {
         let written = destination.folder().map_or(Ok(()), |folder| tracked.write(folder));
         context.print(&tracked, &settings::tree(&tracked))?;
         written?;
+        destination.folder().iter().for_each(|_| context.check_glyphs(&settings::tree(&tracked)));
         context.note(match destination.folder() {
             Some(folder) => format!("report: {}", folder.join("report.html").display()),
             None => format!("wrote {}", tracked.files.join(", ")),

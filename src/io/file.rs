@@ -79,11 +79,26 @@ impl ArrayFile {
         Ok(Self { bytes, remarks, ..Self::on_disk(path, contents) })
     }
 
+    /// Arrays that stand in for a file of this name.
+    pub(crate) fn in_memory(name: &str, arrays: &[(String, Array)]) -> Self {
+        let items = arrays.iter().map(|(name, array)| Item::loaded(name, array.clone()));
+        Self::on_disk(Path::new(name), Contents::new("memory", items.collect()))
+    }
+
     /// A file whose items fetch their own bytes.
     pub(super) fn on_disk(path: &Path, Contents { format, items, aliases }: Contents) -> Self {
         let entries = items.iter().map(|item| item.entry.clone()).collect();
         let items = aliases.into_iter().chain(items).collect();
         Self { path: path.to_owned(), format, bytes: Vec::new(), entries, items, remarks: Remarks::default() }
+    }
+
+    /// Puts another item in the place of the one with this name.
+    pub(super) fn replace(&mut self, name: &str, other: impl FnOnce(&Entry) -> Item) {
+        if let Some(entry) = self.entries.iter_mut().rfind(|entry| entry.name == name) {
+            let item = other(entry);
+            entry.clone_from(&item.entry);
+            self.items.push(item);
+        }
     }
 
     /// Refuses a table that can be read in more than one way.

@@ -6,6 +6,9 @@ mod auto;
 mod basis;
 mod constraints;
 mod evidence;
+mod function;
+#[cfg(test)]
+mod fused_tests;
 mod host;
 mod iteration;
 mod learned;
@@ -16,6 +19,7 @@ pub(crate) mod refit;
 mod registry;
 mod setup;
 mod solver;
+pub(crate) mod sources;
 pub(crate) mod subspace;
 mod vamp;
 

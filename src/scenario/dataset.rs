@@ -15,6 +15,22 @@ pub enum Sensing {
     Operator(Arc<dyn LinearOperator>),
 }
 
+impl Sensing {
+    /// S from the arrays of a file: `S`, or those that describe a built-in operator. Others are passed over.
+    pub fn from_arrays(arrays: Vec<(String, Array)>) -> Result<Option<Self>> {
+        let operator = stored::rebuild(&arrays)?.map(Self::Operator);
+        Ok(arrays.into_iter().find(|(name, _)| name == "S").map(|(_, s)| Self::Matrix(s)).or(operator))
+    }
+
+    /// What [`from_arrays`](Self::from_arrays) reads. It is empty for an operator of your own.
+    pub fn to_arrays(&self) -> Vec<(&'static str, Array)> {
+        match self {
+            Self::Matrix(matrix) => vec![("S", matrix.clone())],
+            Self::Operator(operator) => stored::describe(&**operator),
+        }
+    }
+}
+
 impl From<Array> for Sensing {
     fn from(matrix: Array) -> Self {
         Self::Matrix(matrix)
@@ -94,7 +110,10 @@ impl Dataset {
 
     /// `known` settles layouts and stands in for an absent matrix.
     pub(crate) fn read_for(files: &DataFiles, known: Option<Known>) -> Result<Self> {
-        let mut arrays = Bundle::load(files, known)?;
+        Self::loaded(Bundle::load(files, known)?, known)
+    }
+
+    pub(crate) fn loaded(mut arrays: Bundle, known: Option<Known>) -> Result<Self> {
         let operator = stored::rebuild(&std::mem::take(&mut arrays.described));
         let operator = operator.map_err(|error| error.context(&arrays.name))?;
         let devices = operator.as_ref().map_or(known.map_or(0, |known| known.devices), |s| s.shape()[1]);

@@ -4,6 +4,7 @@ use super::Drawing;
 use super::tables::with_unit;
 use crate::Result;
 use crate::experiment::{self, Outcome, Results, Score, SweepAxis};
+use crate::method::Fit;
 use crate::problem::metric::{Measured, Unit};
 use crate::report::{Axis, Figure, HeatMap, Point, Role, Scale, Series};
 
@@ -105,6 +106,11 @@ fn push(
     Ok(())
 }
 
+/// Whether a method answers in one go with nothing to set, as a user's function does.
+fn is_direct(outcome: &Outcome) -> bool {
+    !outcome.is_oracle && outcome.layers == 1 && outcome.fit == Fit::None && outcome.parameters.is_empty()
+}
+
 fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> Figure {
     let mut all = Vec::new();
     for (style, outcome) in point.outcomes.iter().enumerate() {
@@ -116,7 +122,8 @@ fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> F
         if points.is_empty() {
             points.push(drawn_point(1.0, score.measured));
         }
-        all.push(series(style, outcome, points));
+        let drawn = series(style, outcome, points);
+        all.push(if is_direct(outcome) { Series { role: Role::Level, ..drawn } } else { drawn });
         if template.key == "nmse" && !outcome.predicted.is_empty() {
             let points =
                 outcome.predicted.iter().enumerate().map(|(at, &value)| Point::new(at as f64 + 1.0, value));
@@ -129,6 +136,29 @@ fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> F
     }
     let title = fixed_at(results, 0, &point.position).0;
     Figure { title, x: Axis::linear("Layer or iteration"), y: score_axis(template), series: all }
+}
+
+/// The same against the time that each depth takes, which sets cheap layers beside costly ones.
+fn by_time(results: &Results, point: &experiment::Point, template: &Score) -> Figure {
+    let line = |(style, outcome): (usize, &Outcome)| {
+        let score = score_of(outcome, &template.key)?;
+        let at = |seconds: f64, measured| drawn_point(1e3 * seconds, measured);
+        let mut points: Vec<Point> = score
+            .by_layer
+            .iter()
+            .filter_map(|&(depth, m)| Some(at(outcome.seconds_at(depth)?, Some(m))))
+            .collect();
+        if points.is_empty() {
+            points.push(at(outcome.seconds_per_sample?, score.measured));
+        }
+        Some(series(style, outcome, points))
+    };
+    Figure {
+        title: fixed_at(results, 0, &point.position).0,
+        x: Axis::log("Time per sample (ms)"),
+        y: score_axis(template),
+        series: point.outcomes.iter().enumerate().filter_map(line).collect(),
+    }
 }
 
 fn detection(results: &Results, point: &experiment::Point) -> Figure {
@@ -239,12 +269,19 @@ pub(super) fn all(results: &Results) -> Result<Vec<Drawing>> {
                 .iter()
                 .flat_map(|outcome| &outcome.scores)
                 .any(|score| !score.by_layer.is_empty())
+                || results.axes.is_empty() && point.outcomes.iter().any(is_direct)
             {
                 let suffix = fixed_at(results, 0, &point.position).1;
                 push(
                     &mut drawings,
                     format!("{key}-by-layer{suffix}"),
                     by_layer(results, point, template),
+                    range,
+                )?;
+                push(
+                    &mut drawings,
+                    format!("{key}-by-time{suffix}"),
+                    by_time(results, point, template),
                     range,
                 )?;
             }
