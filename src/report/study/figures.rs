@@ -108,7 +108,7 @@ fn push(
 
 /// Whether a method answers in one go with nothing to set, as a user's function does.
 fn is_direct(outcome: &Outcome) -> bool {
-    !outcome.is_oracle && outcome.layers == 1 && outcome.fit == Fit::None && outcome.parameters.is_empty()
+    !outcome.is_bound() && outcome.layers == 1 && outcome.fit == Fit::None && outcome.parameters.is_empty()
 }
 
 fn by_layer(results: &Results, point: &experiment::Point, template: &Score) -> Figure {
