@@ -6,6 +6,7 @@ use super::fit::AT_REST;
 use super::solve::LEVEL_TOLERANCE;
 use super::{FitReport, NoiseSource, Receiver};
 use crate::io::Array;
+use crate::kernel::unrolled::distance;
 use crate::method::Solver;
 use crate::model::Model;
 use crate::problem::divergence::Energies;
@@ -59,7 +60,7 @@ impl Receiver {
         if !is_bare || y.shape() != [1, pilot_length, columns] || y.is_complex() && parts == 1 {
             return None;
         }
-        let level = level_of((0..y.len()).map(|at| y.get(at).norm_sqr()).sum(), self.dimensions);
+        let level = level_of(y.energy(0..y.len()), self.dimensions);
         let scale = if routine.scale_free { level / routine.level } else { routine.units.scale };
         if !(LEVEL_TOLERANCE.recip()..LEVEL_TOLERANCE).contains(&(level / scale / routine.level)) {
             return None;
@@ -80,10 +81,9 @@ impl Receiver {
         let energies = signal.row_energies(last);
         let energy: f64 = energies.iter().copied().map(f64::from).sum();
         let measured = host(sample_energy(measurements.to_tensor(&Device::flex())))[0];
-        let change = signal.sample(0).iter().zip(signal.sample(last)).map(|(a, b)| f64::from(a - b).powi(2));
         let converged = match self.tolerance {
             Some(_) => (iterations as usize) < layers,
-            None => change.sum::<f64>() <= AT_REST.powi(2) * energy,
+            None => f64::from(distance(signal.sample(0), signal.sample(last))) <= AT_REST.powi(2) * energy,
         };
         let active: Vec<bool> = energies.iter().map(|row| row.sqrt() > self.detection_threshold).collect();
         let count = active.iter().filter(|&&on| on).count();
