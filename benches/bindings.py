@@ -71,7 +71,7 @@ def solving(model: pf.Model, folder: str) -> None:
         print(f"one sample: Receiver {each * rust:.0f} µs, model.solve {each * ours:.0f} µs, {each * more:+.1f} µs")
 
 
-def training(model: pf.Model, folder: str, mode: str) -> None:
+def training(name: str, model: pf.Model, folder: str, mode: str) -> None:
     with np.load(model.export(Path(folder, "model.npz"))[0]) as exported:
         peer = dense.Proximal(dict(exported), dense.COMPILERS[mode])
     layer = pf.torch.Unrolled(model)
@@ -89,7 +89,8 @@ def training(model: pf.Model, folder: str, mode: str) -> None:
     found, due = torch.autograd.grad(ours(), [layer.scalars, Y]), torch.autograd.grad(theirs(), [raw, y])
     pairs = zip((found[0], dense.to_tensor(found[1].numpy())), due, strict=True)
     errors = [float((a - b).norm() / b.norm()) for a, b in pairs]
-    print("gradients differ by {:.1e} for the parameters and {:.1e} for Y".format(*errors))
+    print(f"{name}: the gradient for Y differs by {errors[1]:.1e}", end=", ")
+    print(f"and that for the parameters, of norm {due[0].norm():.1e}, by {errors[0]:.1e}")
     Y.requires_grad_(False), y.requires_grad_(False)
 
     def timer(loss: Callable[[], Tensor], parameter: Tensor) -> Timer:
@@ -105,7 +106,7 @@ def training(model: pf.Model, folder: str, mode: str) -> None:
         return lambda: 1e3 * cpu_seconds(steps) / STEPS
 
     fused, pure, _, ratio = race(timer(ours, layer.scalars), timer(theirs, raw))
-    print(f"training step: Unrolled {fused:.2f} ms, PyTorch ({mode}) {pure:.1f} ms, {ratio:.1f} times as fast")
+    print(f"{name}: a step of Unrolled {fused:.2f} ms, PyTorch ({mode}) {pure:.1f} ms, {ratio:.1f} times as fast")
 
 
 def main() -> None:
@@ -119,7 +120,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         solving(model, folder)
         for mode in modes:
-            training(model, folder, mode)
+            training("untrained", pf.untrained("alpgm-mm", "reference"), folder, mode)
+            training("trained", model, folder, mode)
 
 
 if __name__ == "__main__":
