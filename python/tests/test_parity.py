@@ -104,7 +104,7 @@ def test_reports(kind):
     results = getattr(pf, kind)("small", methods=["alpgm", "oracle-mmse"], set=settings, out="ours", **axes)
     ours, theirs = results.to_pandas(), pd.read_csv("theirs/results.csv")
     assert list(ours) == list(theirs)
-    timed = ["seconds_per_sample", "fit_seconds"]
+    timed = [column for column in theirs if "seconds" in column]
     pd.testing.assert_frame_equal(ours.drop(columns=timed), theirs.drop(columns=timed))
     assert {file.name for file in Path("ours").iterdir()} == {file.name for file in Path("theirs").iterdir()}
     assert results.figure.svg == Path(f"theirs/{results.figure.name}.svg").read_text()
