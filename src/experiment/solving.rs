@@ -127,6 +127,12 @@ impl Solving {
             gather(&solutions)
         });
         estimate.check_finite("the estimate, which is stored in single precision,")?;
+        let is_zero = |solution: &Solution| solution.signal.values.iter().all(|&value| value == 0.0);
+        crate::error::ensure!(
+            (0..estimate.len()).any(|at| estimate.get(at).norm_sqr() > 0.0) || solutions.iter().all(is_zero),
+            "{}: the estimate is too small for single precision, in which it is stored; rescale Y or S",
+            data.dataset.name
+        );
         let shape = [samples, system.dimensions.devices];
         let scores =
             || Array::new(shape, solutions.iter().map(|s| &s.score[..]).collect::<Vec<_>>().concat());

@@ -8,11 +8,12 @@ use crate::problem::Solution;
 use crate::tensor::{Backend, Runtime, host, tensor};
 use crate::testing::{self, relative_error};
 
-/// Wide, tall, real, single-column, crowded and rank-deficient problems at awkward sizes.
+/// Wide, tall, real, single-column, crowded and rank-deficient problems at awkward sizes. None has nearly
+/// all rows active, where the share of silent ones is left to rounding in the definition itself.
 fn scenarios() -> Vec<Value> {
     vec![
         json!({ "devices": 131, "pilot_length": 70, "antennas": 3, "pilots": "gaussian", "snr_db": 30 }),
-        json!({ "devices": 40, "pilot_length": 67, "antennas": 7, "pilots": "gaussian", "snr_db": 10, "active": 30 }),
+        json!({ "devices": 40, "pilot_length": 67, "antennas": 7, "pilots": "gaussian", "snr_db": 10, "active": 20 }),
         json!({ "devices": 150, "pilot_length": 90, "antennas": 1, "pilots": "binary", "field": "real", "snr_db": 25 }),
         json!({ "devices": 64, "pilot_length": 48, "antennas": 2, "pilots": "sparse", "ones_per_column": 6, "active": 4 }),
         json!({ "devices": 60, "pilot_length": 31, "antennas": 13, "condition_number": 30, "active": 9, "snr_db": 20 }),

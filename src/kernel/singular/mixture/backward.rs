@@ -62,7 +62,7 @@ impl Gradients {
             );
         }
         let offsets = [dot(simd, by_strong, &mixture.ones), dot(simd, by_weak, &mixture.ones)];
-        let rest = 1.0 - mixture.shares[0] - mixture.shares[1];
+        let rest = 1.0 - (mixture.shares[0] + mixture.shares[1]);
         for class in 0..2 {
             for column in 0..self.power.len() {
                 let (logits, variance) = (&self.classes[class], mixture.variance[column]);

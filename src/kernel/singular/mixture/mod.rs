@@ -99,7 +99,7 @@ impl Mixture {
     #[inline(always)]
     fn classify(&mut self, favour: f32) {
         let third = self.third.as_ref().map_or(0.0, |third| third.share);
-        let silent = (1.0 - self.shares[0] - self.shares[1] - third).max(1e-6);
+        let silent = (1.0 - (third + self.shares[0] + self.shares[1])).max(1e-6);
         let odds = (third.max(1e-6) / silent * favour).ln();
         for class in 0..2 {
             let mut offset = (self.shares[class].max(1e-6) / silent * favour).ln();
