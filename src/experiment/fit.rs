@@ -95,7 +95,11 @@ impl FitReport {
             }
             (error, energy)
         };
-        let residual = |t: usize| f64::from(solution.misfits[t] / energies[t].max(f32::MIN_POSITIVE)).sqrt();
+        // Zeros leave all of Y, however a method has rounded its own measure of that.
+        let residual = |t: usize| match solution.signal.sample(t).iter().all(|&value| value == 0.0) {
+            true => 1.0,
+            false => f64::from(solution.misfits[t] / energies[t].max(f32::MIN_POSITIVE)).sqrt(),
+        };
         Self {
             residual: samples.clone().map(|t| if energies[t] > 0.0 { residual(t) } else { 0.0 }).collect(),
             noise_var: samples.clone().map(|t| f64::from(noise[t]) * data.scale(first + t).powi(2)).collect(),

@@ -4,8 +4,9 @@ use serde_json::{Value, json};
 
 use super::{Registry, Solver};
 use crate::kernel::InstructionSet;
+use crate::parameter::Network;
 use crate::problem::Solution;
-use crate::tensor::{Backend, Runtime, host, tensor};
+use crate::tensor::{Runtime, host, tensor};
 use crate::testing::{self, relative_error};
 
 /// Wide, tall, real, single-column, crowded and rank-deficient problems at awkward sizes. None has nearly
@@ -66,33 +67,46 @@ fn fused_vamp_is_the_tensor_definition() {
     check(json!({ "lvamp": tuned, "fixed": { "base": "vamp", "layers": 12 }, "vamp": {} }), 1e-3);
 }
 
-/// The gradient of a loss on X and the probabilities by five layers' parameters, away from their first values.
-fn gradient(scenario: &Value, runtime: Runtime) -> Vec<f32> {
+/// The gradient of a loss on X and the probabilities by five layers' parameters, away from their first values:
+/// by the backward pass, or by central differences.
+fn gradient(scenario: &Value, runtime: Runtime, by_differences: bool) -> Vec<f32> {
     let config =
         json!({ "scenario": scenario, "methods": ["lvamp"], "method": { "lvamp": { "layers": 5 } } });
     let study = testing::study(config, runtime.clone());
     let (batch, solver) = (testing::batch(&study, 3, &runtime), &study.solvers[0]);
-    let shifts =
-        tensor((0..25).map(|at| 0.3 * ((at * at + 1) as f32).sin()).collect(), [5, 5], runtime.device());
-    let network = solver.network.with_table(solver.network.table.val() + shifts).tracked();
-    let estimate = solver.estimate(&batch.problem, &network, 0).unwrap();
-    let error = (estimate.signal() - batch.truth.signal.to_tensor(runtime.device())).square().sum();
-    let loss = error.log() + estimate.probability().unwrap().sum() * 0.1;
-    host(network.table.val().grad(&loss.backward()).unwrap())
+    let network = |moved: usize, step: f32| {
+        let shifts = (0..25).map(|at| 0.3 * ((at * at + 1) as f32).sin() + step * f32::from(at == moved));
+        solver
+            .network
+            .with_table(solver.network.table.val() + tensor(shifts.collect(), [5, 5], runtime.device()))
+    };
+    let loss = |network: &Network| {
+        let estimate = solver.estimate(&batch.problem, network, 0).unwrap();
+        let error = (estimate.signal() - batch.truth.signal.to_tensor(runtime.device())).square().sum();
+        error.log() + estimate.probability().unwrap().sum() * 0.1
+    };
+    if by_differences {
+        let slope = |at| host(loss(&network(at, 0.01)) - loss(&network(at, -0.01)))[0] / 0.02;
+        return (0..25).map(slope).collect();
+    }
+    let network = network(0, 0.0).tracked();
+    host(network.table.val().grad(&loss(&network).backward()).unwrap())
 }
 
 #[test]
-fn the_fused_gradient_of_lvamp_is_that_of_the_tensor_definition() {
-    for scenario in scenarios() {
-        let [expected, other] = [Backend::Flex, Backend::Ndarray]
-            .map(|backend| gradient(&scenario, Runtime::new(backend).unwrap().without_fusion()));
-        // Where α is at its limit each layer magnifies rounding twentyfold, in the definition too.
-        let rounding = relative_error(&other, &expected);
-        for set in InstructionSet::available() {
-            let found = gradient(&scenario, Runtime::default().with_instruction_set(set.name()));
-            let error = relative_error(&found, &expected);
-            println!("{error:e} against {rounding:e} on {}", set.name());
-            assert!(error > 0.0 && error < 2e-3 + 5.0 * rounding, "{error} on {} in {scenario}", set.name());
+fn the_fused_gradient_of_lvamp_is_that_of_the_tensor_definition_and_of_differences() {
+    // Single precision resolves the gradient less well at a high SNR.
+    for (snr_db, tolerance) in [(15, 1e-3), (40, 2e-2)] {
+        for mut scenario in scenarios() {
+            scenario["snr_db"] = snr_db.into();
+            let [defined, differences] =
+                [false, true].map(|by| gradient(&scenario, Runtime::default().without_fusion(), by));
+            for set in InstructionSet::available() {
+                let found = gradient(&scenario, Runtime::default().with_instruction_set(set.name()), false);
+                let errors = [&defined, &differences].map(|expected| relative_error(&found, expected));
+                let case = format!("{errors:?} on {} in {scenario}", set.name());
+                assert!(errors[0] > 0.0 && errors[0] < tolerance && errors[1] < 2e-2, "{case}");
+            }
         }
     }
 }

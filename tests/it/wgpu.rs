@@ -16,7 +16,8 @@ const FAMILIES: [(&str, &str); 4] = [
 fn a_model_from_any_backend_scores_alike_on_the_others() {
     let (folder, backends) = (Folder::new(), ["wgpu", "flex", "ndarray"]);
     for trained in backends {
-        let recipe = "--layers 4 --set train.steps=4 --set train.rates=[0.1] --set train.validation=16";
+        let recipe = "--layers 4 --set train.steps=4 --set train.rates=[0.1] --set train.validation=16 \
+                      --set train.polish=0";
         folder.json(&format!("train small --method alpgm-mm {recipe} --backend {trained} --out m"));
         let scores = backends.map(|backend| {
             metric(

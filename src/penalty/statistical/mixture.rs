@@ -103,7 +103,9 @@ impl Mixture {
         let gains = ratio.clone() / (ratio.clone() + 1.0);
         let offset = odds.log() - ratio.log1p().sum_dim(3) * (seen.parts / 2.0);
         let logits = (gains.clone() * 0.5).matmul(seen.energy.clone()) + offset;
-        let top = logits.clone().without_autodiff().max_dim(2).clamp_min(0.0);
+        // The gradient flows through the top too. That cancels the rounding in the gradient of the likeliest
+        // class, which the energies of a high SNR would magnify.
+        let top = logits.clone().max_dim(2).clamp_min(0.0);
         // The floor keeps out subnormal numbers, which would slow all that follows.
         let weight = |logit: Tensor<4>| logit.clamp_min(-40.0).exp();
         let (active, silent) = (weight(logits - top.clone()), weight(-top));
