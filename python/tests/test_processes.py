@@ -13,6 +13,14 @@ import pytest
 import proxfold as pf
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts background jobs with SIGINT ignored, and Python then leaves it so."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def work(model):
     data = pf.generate("small", 300)
     return model.solve(data.Y).X_hat, model.solve(data.Y[0]).X_hat, pf.solve(data.S, data.Y[:4]).X_hat
