@@ -96,7 +96,10 @@ impl Running {
         let mut solutions = Vec::new();
         if first || self.earlier.is_empty() {
             let seconds;
-            (solutions, seconds) = timing::timed(solver, batches)?;
+            (solutions, seconds) = match self.earlier.is_empty() {
+                true => timing::timed(solver, batches)?,
+                false => (Vec::new(), timing::steady(solver, batches)?),
+            };
             self.timed.0 += seconds;
             self.timed.1 += batches.iter().map(|batch| batch.problem.samples()).sum::<usize>();
         }

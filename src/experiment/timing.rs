@@ -14,6 +14,9 @@ use crate::method::{DEFAULT_SOLVER, History, Solver};
 use crate::problem::{Batch, Problem, Solution, System};
 use crate::tensor::Runtime;
 
+const MOST_PASSES: usize = 7;
+const ENOUGH_SECONDS: f64 = 0.06;
+
 /// The solutions of some batches, and the seconds that all threads together took for them.
 pub(super) fn timed(solver: &Solver, batches: &[Batch]) -> Result<(Vec<Solution>, f64)> {
     let own = |Batch { problem, truth }: &Batch| Batch {
@@ -26,6 +29,20 @@ pub(super) fn timed(solver: &Solver, batches: &[Batch]) -> Result<(Vec<Solution>
     let all = copies.as_deref().unwrap_or(batches);
     let solutions = all.par_iter().map(|batch| solver.solve_batch(batch)).collect::<Result<_>>()?;
     Ok((solutions, start.elapsed().as_secs_f64()))
+}
+
+/// The seconds of [`timed`]. A pass so short that one interruption would decide it is repeated, and the
+/// quickest counts.
+pub(super) fn steady(solver: &Solver, batches: &[Batch]) -> Result<f64> {
+    let (mut least, mut spent) = (f64::INFINITY, 0.0);
+    for _ in 0..MOST_PASSES {
+        let seconds = timed(solver, batches)?.1;
+        (least, spent) = (least.min(seconds), spent + seconds);
+        if spent > ENOUGH_SECONDS {
+            break;
+        }
+    }
+    Ok(least)
 }
 
 /// Lets the solver derive all that it keeps, on one layer of a single sample, and gives the seconds
@@ -73,7 +90,7 @@ pub(super) fn by_depth(solver: &Solver, batches: &[Batch], depths: &[usize], who
             break;
         }
         let depth = if step == 3 { 1 } else { (deeper / 3).max(1) };
-        known.push((depth, (timed(&solver.truncated(depth), batches)?.1 / samples as f64).min(longer)));
+        known.push((depth, (steady(&solver.truncated(depth), batches)? / samples as f64).min(longer)));
     }
     let at = |&depth: &usize| {
         let line = known.windows(2).find(|pair| pair[1].0 <= depth).unwrap_or(&known);
