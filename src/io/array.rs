@@ -3,6 +3,7 @@
 use num_complex::{Complex32, Complex64};
 
 use crate::error::ensure;
+use crate::kernel::vectorised;
 use crate::{Error, Result};
 
 /// The most axes that an array may have.
@@ -219,7 +220,16 @@ impl Array {
     pub(crate) fn check_finite(&self, name: &str) -> Result<()> {
         let singles = |values: &[f32]| {
             // Without a branch, so that it runs on whole vectors.
-            values.iter().fold(0, |bad, value| bad | u32::from(!value.is_finite())) == 0
+            vectorised(
+                #[inline(always)]
+                || {
+                    let mut largest = 0;
+                    for value in values {
+                        largest = largest.max(value.abs().to_bits());
+                    }
+                    f32::from_bits(largest).is_finite()
+                },
+            )
         };
         let finite = match &self.values {
             Values::Bool(_) => true,

@@ -1,5 +1,6 @@
 //! Numbers as binary files store them, shared by all formats.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Read};
 
@@ -228,6 +229,22 @@ pub(super) fn part_type(array: &Array) -> Element {
         Values::F32(_) | Values::C32(_) => Element::F32,
         Values::F64(_) | Values::C64(_) => Element::F64,
     }
+}
+
+/// The entries in little-endian order, with complex parts interleaved. They are copied only if memory holds them otherwise.
+pub(super) fn encoded(array: &Array) -> Cow<'_, [u8]> {
+    if cfg!(target_endian = "big") {
+        let mut bytes = Vec::new();
+        encode(array, Part::Interleaved, &mut bytes);
+        return Cow::Owned(bytes);
+    }
+    Cow::Borrowed(match array.values() {
+        Values::Bool(values) => bytemuck::cast_slice(values),
+        Values::F32(values) => bytemuck::cast_slice(values),
+        Values::F64(values) => bytemuck::cast_slice(values),
+        Values::C32(values) => bytemuck::cast_slice(values),
+        Values::C64(values) => bytemuck::cast_slice(values),
+    })
 }
 
 /// Appends the entries in little-endian order. `part` matters only to complex arrays.

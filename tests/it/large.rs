@@ -61,3 +61,18 @@ fn a_large_file_gives_what_its_arrays_give_in_memory_and_a_late_nan_costs_no_old
         .refuses("solve d.npz --model m --out x.npz", &["d.npz", "NaN", "counting the samples from number"]);
     assert!(folder.read("x.npz") == before);
 }
+
+#[test]
+fn later_portions_do_not_take_a_matrix_called_x_for_the_truth() {
+    let scenario =
+        json!({ "devices": 96, "pilot_length": 64, "antennas": 8, "active": 3, "pilots": "gaussian" });
+    let folder = Folder::new();
+    let arrays = Workbench::new().generate(&Config::default().set("scenario", scenario), 4101).unwrap();
+    write_arrays(folder.path("d.npz"), &[("X", &arrays[0].1), ("Y", &arrays[1].1)]).unwrap();
+    let summary = folder.json("solve d.npz --matrix X --method vamp --out x.npz");
+    assert!(summary["nmse_db"].is_null());
+    let written = read_arrays(folder.path("x.npz")).unwrap();
+    let (found, truth) = (named(&written, "X_hat"), &arrays[2].1);
+    let last = found.len() - 10 * 96 * 8..found.len();
+    assert!(last.map(|at| (found.get(at) - truth.get(at)).norm_sqr()).sum::<f64>() < 0.1);
+}

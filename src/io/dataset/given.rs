@@ -57,6 +57,7 @@ impl Bundle {
             if stack.iter().all(|&length| length == 1) { matrix.reshape(shape) } else { Ok(matrix) }
         };
         Ok(Self {
+            shared: None,
             matrix: matrix.map(shared).transpose()?,
             described: Vec::new(),
             truth: None,

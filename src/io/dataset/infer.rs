@@ -24,6 +24,7 @@ pub(super) struct Reading {
     pub layout: Layout,
     matrix_layout: Layout,
     pub samples: usize,
+    pub rows: usize,
     pub devices: usize,
     pub columns: usize,
 }
@@ -119,6 +120,7 @@ impl Shapes<'_> {
             layout: layout.clone(),
             matrix_layout,
             samples,
+            rows,
             devices,
             columns,
         };

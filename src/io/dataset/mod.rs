@@ -17,7 +17,7 @@ use super::memory::check_room;
 use crate::Result;
 use infer::Shapes;
 pub(crate) use portions::Portions;
-use sources::{Sensing, Sources};
+use sources::{Found, Sensing, Source, Sources};
 use tables::Opener;
 
 /// Where the arrays of a recovery problem are.
@@ -112,19 +112,35 @@ pub(crate) struct Bundle {
     /// What was passed over in the files, to be shown to the user.
     pub notes: Vec<String>,
     layout: Layout,
+    /// Of files in which one matrix serves all samples.
+    shared: Option<Shared>,
+}
+
+/// What later portions of a file need to know of the matrix, in place of reading it again.
+#[derive(Clone, Debug)]
+struct Shared {
+    sizes: Known,
+    source: Option<Source>,
 }
 
 impl Bundle {
     /// Reads and checks the arrays. `known` settles layouts and stands in for an absent matrix.
     pub(crate) fn load(files: &DataFiles, known: Option<Known>) -> Result<Self> {
-        tables::settle(&portions::Cut::default(), &|opener| Self::load_with(files, known, opener))
+        tables::settle(&portions::Cut::default(), &|opener| Self::load_with(files, known, None, opener))
     }
 
-    fn load_with(files: &DataFiles, known: Option<Known>, opener: &Opener) -> Result<Self> {
+    /// With `shared`, it leaves out the matrix and the covariances.
+    fn load_with(
+        files: &DataFiles,
+        known: Option<Known>,
+        shared: Option<&Shared>,
+        opener: &Opener,
+    ) -> Result<Self> {
         let layout = files.layout.as_deref().map(Layout::parse).transpose()?;
         let sources = Sources::open(files, opener)?;
         let measurements = sources.measurements()?;
-        let (matrix, described) = match sources.matrix(known.is_none())? {
+        let sensing = if shared.is_none() { sources.matrix(known.is_none())? } else { None };
+        let (matrix, described) = match sensing {
             Some(Sensing::Matrix(found)) => (Some(found), Vec::new()),
             Some(Sensing::Described(arrays)) => (None, arrays),
             None => (None, Vec::new()),
@@ -133,10 +149,11 @@ impl Bundle {
             Some((_, shape)) => {
                 Some(Known::of_operator(shape, known).map_err(|e| e.context(&measurements.file))?)
             }
-            None => known,
+            None => shared.map(|shared| shared.sizes).or(known),
         };
-        let truth = sources.truth([Some(&measurements), matrix.as_ref()])?;
-        let covariances = sources.covariances()?;
+        let source = matrix.as_ref().map(Found::source).or_else(|| shared?.source.clone());
+        let truth = sources.truth([Some(&measurements.source()), source.as_ref()])?;
+        let covariances = if shared.is_none() { sources.covariances()? } else { None };
         let shapes = Shapes {
             measurements: &measurements,
             matrix: matrix.as_ref(),
@@ -152,9 +169,15 @@ impl Bundle {
             let largest = arrays.iter().flatten().map(|found| found.array.bytes()).max();
             check_room(largest.unwrap_or(0) as f64, "reordering the arrays")?;
         }
+        let matrix = matrix.map(|found| reading.matrix(found.array)).transpose()?;
+        let sizes = Known { pilot_length: reading.rows, devices: reading.devices, columns: reading.columns };
         Ok(Self {
+            shared: matrix
+                .as_ref()
+                .is_none_or(|matrix| matrix.shape().len() == 2)
+                .then_some(Shared { sizes, source }),
             name: measurements.file,
-            matrix: matrix.map(|found| reading.matrix(found.array)).transpose()?,
+            matrix,
             measurements: reading.layout.convert(measurements.array, Layout::OWN)?,
             truth: truth.map(|found| reading.layout.convert(found.array, Layout::OWN)).transpose()?,
             covariances: covariances.map(|found| side::covariances(found, &reading)).transpose()?,

@@ -1,14 +1,15 @@
 //! A problem too large to load, read a portion of its samples at a time.
 //!
 //! Each portion is loaded like a whole file in which the arrays that go by sample are cut short. So
-//! names, layouts and checks are those of any other file.
+//! names, layouts and checks are those of any other file. A matrix that serves all samples comes with
+//! the first few alone.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::tables::{self, Opener};
-use super::{Bundle, DataFiles, Known};
+use super::{Bundle, DataFiles, Known, Shared};
 use crate::io::item::Item;
 use crate::io::{Array, ArrayFile, DiskFile, SampleReader, split_spec};
 use crate::{Error, Result};
@@ -74,6 +75,7 @@ pub(crate) struct Portions {
     /// With the layout that the first samples were found to have.
     files: DataFiles,
     known: Option<Known>,
+    shared: Option<Shared>,
     cut: Cut,
     samples: usize,
 }
@@ -103,7 +105,7 @@ impl Portions {
         let count =
             ((HEAD_ENTRIES / size(&largest[1..])).max(2)..samples).find(|count| !lengths.contains(count))?;
 
-        let head = load(files, known, Cut { count, ..Cut::new(&opened, samples).ok()? }).ok()?;
+        let head = load(files, known, None, Cut { count, ..Cut::new(&opened, samples).ok()? }).ok()?;
         let shape = head.measurements.shape();
         if !head.layout().starts_with('T')
             || shape[0] != count
@@ -112,7 +114,8 @@ impl Portions {
             return None;
         }
         let files = DataFiles { layout: Some(head.layout().to_owned()), ..files.clone() };
-        Some((head, Self { files, known, cut: Cut::new(&opened, samples).ok()?, samples }))
+        let shared = head.shared.clone();
+        Some((head, Self { files, known, shared, cut: Cut::new(&opened, samples).ok()?, samples }))
     }
 
     pub(crate) fn samples(&self) -> usize {
@@ -128,8 +131,9 @@ impl Portions {
     pub(crate) fn next(&mut self, most: usize) -> Result<Option<Bundle>> {
         let first = self.done();
         (self.cut.first, self.cut.count) = (first, most.min(self.samples - first));
-        let portion =
-            (first < self.samples).then(|| load(&self.files, self.known, self.cut.clone())).transpose();
+        let portion = (first < self.samples)
+            .then(|| load(&self.files, self.known, self.shared.as_ref(), self.cut.clone()))
+            .transpose();
         portion.map_err(|error| match first {
             0 => error,
             _ => error.context(format!("counting the samples from number {first} on")),
@@ -137,6 +141,6 @@ impl Portions {
     }
 }
 
-fn load(files: &DataFiles, known: Option<Known>, cut: Cut) -> Result<Bundle> {
-    tables::settle(&cut, &|opener: &Opener| Bundle::load_with(files, known, opener))
+fn load(files: &DataFiles, known: Option<Known>, shared: Option<&Shared>, cut: Cut) -> Result<Bundle> {
+    tables::settle(&cut, &|opener: &Opener| Bundle::load_with(files, known, shared, opener))
 }

@@ -35,7 +35,14 @@ pub(super) struct Found {
     pub from_matlab: bool,
 }
 
+/// The file and the name of an array.
+pub(super) type Source = (String, String);
+
 impl Found {
+    pub(super) fn source(&self) -> Source {
+        (self.file.clone(), self.name.clone())
+    }
+
     fn read(file: &ArrayFile, name: &str, role: &Role) -> Result<Self> {
         Self::new(file.read(name)?, file, name, role)
     }
@@ -181,11 +188,10 @@ impl<'a> Sources<'a> {
     }
 
     /// In statistics the matrix is called X, so an array that has another role is not also the truth.
-    pub(super) fn truth(&self, taken: [Option<&Found>; 2]) -> Result<Option<Found>> {
+    pub(super) fn truth(&self, taken: [Option<&Source>; 2]) -> Result<Option<Found>> {
         let file = self.main.path().display().to_string();
-        let is_taken = |entry: &Entry| {
-            taken.iter().flatten().any(|found| found.file == file && found.name == entry.name)
-        };
+        let is_taken =
+            |entry: &Entry| taken.iter().flatten().any(|(own, name)| *own == file && *name == entry.name);
         self.optional(&self.files.truth, &TRUTH, |entry| is_plural(entry) && !is_taken(entry))
     }
 

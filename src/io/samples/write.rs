@@ -12,10 +12,10 @@ use super::archive::{self, Member};
 use crate::error::ensure;
 use crate::io::array::entry_count;
 use crate::io::atomic::{Draft, cannot_write};
-use crate::io::element::{Element, Part, encode, part_type};
+use crate::io::element::{Element, encoded, part_type};
 use crate::io::hdf5::plain::{self, Placed};
 use crate::io::write::{Format, too_many_for_npy};
-use crate::io::{Array, FORMAT_NAME, Values, npy};
+use crate::io::{Array, FORMAT_NAME, npy};
 use crate::{Error, Result};
 
 /// The disk is asked to catch up after about this much.
@@ -83,7 +83,7 @@ impl SampleWriter {
             return Err(self.misuse("the samples differ in their names, types or shapes"));
         }
         for (region, (_, array)) in arrays.iter().enumerate() {
-            self.add_numbers(region, array)?;
+            self.add_bytes(region, &encoded(array))?;
         }
         let written =
             |samples: usize| (samples as f64 / self.samples as f64 * self.end as f64 / FLUSH_BYTES) as u64;
@@ -106,7 +106,7 @@ impl SampleWriter {
         self.check_names(&whole)?;
         for (name, array) in whole {
             self.add_region(name, array, array.shape().to_vec())?;
-            self.add_numbers(self.regions.len() - 1, array)?;
+            self.add_bytes(self.regions.len() - 1, &encoded(array))?;
         }
         match self.format {
             Format::Npz => {
@@ -169,15 +169,6 @@ impl SampleWriter {
         self.end = (region.at + header.len() as u64).saturating_add(size as u64);
         self.regions.push(region);
         self.add_bytes(self.regions.len() - 1, &header)
-    }
-
-    fn add_numbers(&mut self, region: usize, array: &Array) -> Result<()> {
-        if let (Values::C32(values), true) = (array.values(), cfg!(target_endian = "little")) {
-            return self.add_bytes(region, bytemuck::cast_slice(values));
-        }
-        let mut bytes = Vec::new();
-        encode(array, Part::Interleaved, &mut bytes);
-        self.add_bytes(region, &bytes)
     }
 
     fn add_bytes(&mut self, region: usize, bytes: &[u8]) -> Result<()> {
