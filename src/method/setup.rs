@@ -11,7 +11,6 @@ use serde_json::{Map, Value};
 
 use super::Fit;
 use crate::error::ensure;
-use crate::kernel::InstructionSet;
 use crate::parameter::{Learned, LearnedMatrix, LearnedModule, Sharing, initialised};
 use crate::problem::{Alphabet, Covariances, Dimensions, System};
 use crate::tensor::{Matrix, Runtime};
@@ -166,13 +165,6 @@ impl<'a> Setup<'a> {
         self.lacks_matrix.set(!self.system.is_explicit());
         let refusal = || unsuitable("an explicit matrix S, and here S is never formed");
         self.system.is_explicit().then_some(()).ok_or_else(refusal)
-    }
-
-    /// What the fused ops run on, unless they are switched off.
-    pub(crate) fn instruction_set(&self) -> Result<Option<InstructionSet>> {
-        let named = |name| InstructionSet::available().into_iter().find(|set| set.name() == name);
-        let set = || self.runtime.instruction_set.and_then(named).map_or_else(InstructionSet::chosen, Ok);
-        self.runtime.is_fused().then(set).transpose()
     }
 
     /// Fails unless S has a spectrum and column norms, as every matrix and operator has.

@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 
 use super::Problem;
 use super::divergence::Energies;
-use crate::tensor::{Signals, host, sample_energy};
+use crate::tensor::{Signals, host, sample_energy, total};
 
 /// A method's estimate of X, with what it believes about each device's activity.
 #[derive(Debug, Clone)]
@@ -120,7 +120,7 @@ impl Solution {
         for (t, &measured) in measured.iter().enumerate() {
             let energies = signal.row_energies(t);
             let sizes = Energies {
-                estimate: energies.iter().copied().map(f64::from).sum(),
+                estimate: total(&energies),
                 residual: misfits[t].into(),
                 measured: measured.into(),
                 blind: blind.as_ref().map_or(measured.max(least), |blind| blind[t]).into(),

@@ -18,5 +18,5 @@ mod tridiagonal;
 pub(crate) use matrix::Matrix;
 pub use real_form::multiply;
 pub use runtime::{Backend, Runtime};
-pub(crate) use signal::{Signals, host, inner, probe, tensor, variation};
+pub(crate) use signal::{Signals, host, inner, probe, tensor, total, variation};
 pub use signal::{row_energy, sample_energy};

@@ -3,6 +3,7 @@
 use burn::tensor::Device;
 
 use crate::Result;
+use crate::kernel::InstructionSet;
 use crate::observer::Watcher;
 
 /// A Burn backend.
@@ -34,7 +35,7 @@ pub struct Runtime {
     fused: bool,
     adapter: Option<String>,
     /// The instruction set of the fused ops, if it is not to be chosen for the processor.
-    pub(crate) instruction_set: Option<&'static str>,
+    instruction_set: Option<&'static str>,
     pub(crate) watcher: Watcher,
 }
 
@@ -72,6 +73,13 @@ impl Runtime {
     /// Whether methods may use the fused CPU ops.
     pub fn is_fused(&self) -> bool {
         self.fused
+    }
+
+    /// What the fused ops run on, unless they are switched off.
+    pub(crate) fn instruction_set(&self) -> Result<Option<InstructionSet>> {
+        let named = |name| InstructionSet::available().into_iter().find(|set| set.name() == name);
+        let set = || self.instruction_set.and_then(named).map_or_else(InstructionSet::chosen, Ok);
+        self.fused.then(set).transpose()
     }
 
     /// The Burn device.

@@ -87,6 +87,13 @@ pub(crate) fn host<const D: usize>(tensor: Tensor<D>) -> Vec<f32> {
     tensor.try_into_vec_as().expect("a float tensor converts to f32")
 }
 
+/// The sum in double precision, in eight parts so that no addition waits for the last.
+pub(crate) fn total(values: &[f32]) -> f64 {
+    let ((whole, rest), mut sums) = (values.as_chunks::<8>(), [0.0; 8]);
+    whole.iter().for_each(|values| (0..8).for_each(|lane| sums[lane] += f64::from(values[lane])));
+    sums.into_iter().chain(rest.iter().copied().map(f64::from)).sum()
+}
+
 /// Samples `[M, P, rows]` as the entries of a `[T, rows, M]` array, each made from its column, row and gain.
 /// Rows of zeros, which are most, are passed over.
 fn by_rows<'a, T: Default + Clone>(

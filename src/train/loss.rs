@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::ensure;
 use crate::kernel::squared_error::squared_error;
 use crate::problem::{Batch, Estimate, Problem};
-use crate::tensor::{host, sample_energy, tensor};
+use crate::tensor::{host, sample_energy, tensor, total};
 use crate::{Error, Result};
 
 /// What training minimises, in place of the squared error.
@@ -68,9 +68,15 @@ const FLOOR: f64 = 1e-12;
 /// Σ‖Xᵢ‖², weighted as the errors are.
 pub(super) fn truth_energy(batch: &Batch) -> f64 {
     let (weights, truth) = (batch.problem.system.units.row_weights(), &batch.truth.signal);
-    let rows = (0..truth.samples()).flat_map(|t| truth.row_energies(t).into_iter().enumerate());
-    rows.map(|(row, energy)| f64::from(energy) * weights.as_ref().map_or(1.0, |w| f64::from(w[row]).powi(2)))
-        .sum()
+    let of_sample = |t: usize| {
+        let mut energies = truth.row_energies(t);
+        energies
+            .iter_mut()
+            .zip(weights.iter().flatten())
+            .for_each(|(energy, weight)| *energy *= weight * weight);
+        total(&energies)
+    };
+    (0..truth.samples()).map(of_sample).sum()
 }
 
 impl Criterion {

@@ -3,7 +3,6 @@
 use burn::tensor::Tensor;
 
 use crate::Result;
-use crate::kernel::InstructionSet;
 use crate::kernel::row_filter::RowFilter;
 use crate::problem::Covariances;
 use crate::tensor::linalg::{self, Mat};
@@ -53,7 +52,7 @@ impl Mahalanobis {
             eigenvalues.extend((0..outer).map(|j| values[direction(j)].max(0.0) as f32));
         }
         let (rows, device) = (spectra.len(), runtime.device());
-        let set = runtime.is_fused().then(InstructionSet::chosen).transpose()?;
+        let set = runtime.instruction_set()?;
         Ok(Self {
             fused: set.map(|set| RowFilter::new(set, &bases, &eigenvalues, rows)),
             bases: tensor(bases, [rows, inner, outer], device),

@@ -167,7 +167,7 @@ impl RowAdmm {
             continuation: Continuation::new(setup, variant)?,
             constraints: Constraints::read(setup)?,
             unrolled: constants.unrolled,
-            set: setup.instruction_set()?,
+            set: setup.runtime.instruction_set()?,
         })
     }
 }

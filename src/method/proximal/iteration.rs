@@ -156,7 +156,7 @@ impl ProximalGradient {
             };
         }
         this.parameters = this.declare(setup)?;
-        if let Some(set) = setup.instruction_set()? {
+        if let Some(set) = setup.runtime.instruction_set()? {
             this.plan = this.make_plan(setup.system, set)?.map(Arc::new);
         }
         Ok(this)

@@ -135,7 +135,7 @@ impl Adaptive {
         Ok(Self {
             rotate: rotate && dimensions.columns > 1,
             settle,
-            set: setup.instruction_set()?,
+            set: setup.runtime.instruction_set()?,
             peaks: false,
         })
     }

@@ -36,8 +36,8 @@ pub(super) struct Samples<'a> {
     multiple: f64,
     /// Below 1 for the hopeless samples.
     weights: Vec<f64>,
-    /// Each sample's denominator of the metric.
-    totals: Vec<f64>,
+    /// Each sample's share of the metric under the all-zero estimate.
+    zero: Vec<Ratio>,
     outcomes: Mutex<BTreeMap<Position, Outcomes>>,
 }
 
@@ -49,13 +49,13 @@ impl<'a> Samples<'a> {
         candidate: Candidate<'a>,
     ) -> Self {
         let weights = vec![1.0; batches.iter().map(|batch| batch.problem.samples()).sum()];
-        let totals = |batch: &Batch| {
+        let of_zero = |batch: &Batch| {
             let zero = Solution::new(Estimate::new(batch.problem.zeros()), &batch.problem, None);
-            (0..batch.problem.samples()).map(|t| metric.of(batch, &zero, t).1).collect::<Vec<_>>()
+            (0..batch.problem.samples()).map(|t| metric.of(batch, &zero, t)).collect::<Vec<_>>()
         };
         let (batches, typical) = (batches.to_vec(), weights.len());
         Self {
-            totals: batches.iter().flat_map(totals).collect(),
+            zero: batches.iter().flat_map(of_zero).collect(),
             batches,
             harder,
             metric,
@@ -76,7 +76,7 @@ impl<'a> Samples<'a> {
 
     /// What the all-zero estimate scores.
     pub fn score_of_zero(&self) -> f64 {
-        crate::train::score_of_zero(&self.batches, self.metric).unwrap_or(0.0)
+        Tally::of(&self.zero).decibels().unwrap_or(0.0)
     }
 
     pub fn len(&self) -> usize {
@@ -96,7 +96,7 @@ impl<'a> Samples<'a> {
         };
         let known = || self.outcomes.lock().unwrap_or_else(PoisonError::into_inner);
         let mut outcomes = known().get(position).cloned().unwrap_or_default();
-        let total: f64 = self.totals.iter().enumerate().map(|(at, total)| self.count(at) * total).sum();
+        let total: f64 = self.zero.iter().enumerate().map(|(at, (_, total))| self.count(at) * total).sum();
         let (mut done, mut errors) = (0, 0.0);
         for batch in &self.batches {
             let samples = batch.problem.samples();
