@@ -34,18 +34,15 @@ pub(crate) trait CpuOp: Send + Sync {
 }
 
 /// Runs `op` as one node of Burn's graph. The tensors must be on flex or ndarray.
-pub(crate) fn run(op: Arc<dyn CpuOp>, signal: Tensor<4>, coefficients: Tensor<2>) -> Tensor<4> {
+pub(crate) fn run(op: &dyn CpuOp, signal: Tensor<4>, coefficients: Tensor<2>) -> Tensor<4> {
     let (signal, coefficients) = (signal.into_dispatch(), coefficients.into_dispatch());
     Tensor::from_dispatch(<Dispatch as Fused>::fused(signal, coefficients, op))
 }
 
 #[backend_extension(Flex, NdArray, Autodiff)]
 trait Fused: Backend {
-    fn fused(
-        signal: FloatTensor<Self>,
-        coefficients: FloatTensor<Self>,
-        op: Arc<dyn CpuOp>,
-    ) -> FloatTensor<Self>;
+    fn fused(signal: FloatTensor<Self>, coefficients: FloatTensor<Self>, op: &dyn CpuOp)
+    -> FloatTensor<Self>;
 }
 
 /// A backend whose tensors live in ordinary memory.
@@ -87,14 +84,14 @@ impl Host for NdArray {
 }
 
 impl Fused for Flex {
-    fn fused(signal: FlexTensor, coefficients: FlexTensor, op: Arc<dyn CpuOp>) -> FlexTensor {
-        Self::forward(&*op, [&signal, &coefficients], [false; 2]).0
+    fn fused(signal: FlexTensor, coefficients: FlexTensor, op: &dyn CpuOp) -> FlexTensor {
+        Self::forward(op, [&signal, &coefficients], [false; 2]).0
     }
 }
 
 impl Fused for NdArray {
-    fn fused(signal: NdArrayTensor, coefficients: NdArrayTensor, op: Arc<dyn CpuOp>) -> NdArrayTensor {
-        Self::forward(&*op, [&signal, &coefficients], [false; 2]).0
+    fn fused(signal: NdArrayTensor, coefficients: NdArrayTensor, op: &dyn CpuOp) -> NdArrayTensor {
+        Self::forward(op, [&signal, &coefficients], [false; 2]).0
     }
 }
 
@@ -102,12 +99,12 @@ impl<B: Host, C: CheckpointStrategy> Fused for Autodiff<B, C> {
     fn fused(
         signal: FloatTensor<Self>,
         coefficients: FloatTensor<Self>,
-        op: Arc<dyn CpuOp>,
+        op: &dyn CpuOp,
     ) -> FloatTensor<Self> {
         let tracked = [signal.is_tracked(), coefficients.is_tracked()];
         let nodes = [signal.node(), coefficients.node()];
         let inputs = [signal.into_primitive(), coefficients.into_primitive()];
-        let (output, pullback) = B::forward(&*op, inputs.each_ref(), tracked);
+        let (output, pullback) = B::forward(op, inputs.each_ref(), tracked);
         let prepared = <Node as Backward<B, 2>>::prepare::<C>(Node, nodes);
         match prepared.compute_bound().stateful() {
             OpsKind::UnTracked(node) => node.finish(output),

@@ -1,119 +1,145 @@
 //! The right-hand side of a product, laid out for its inner loop.
 
+use num_complex::Complex32;
+use pulp::{Simd, WithSimd};
+
+use super::simd::{Aligned, InstructionSet, LINE, choose, store, swap_pairs, vectors, vectors_mut};
+
+/// The distances in the values from one row to the next, from one column to the next, and from a real
+/// part to itself, to its imaginary part and to the sum of the two.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Layout {
+    pub row: usize,
+    pub column: usize,
+    pub parts: [usize; 3],
+}
+
 /// The non-zero rows of the right-hand side.
 #[derive(Debug, Default)]
 pub(super) struct Factors {
     pub indices: Vec<u32>,
-    /// For each row, its lines; for a complex matrix, (re, im, re + im) for each signal column.
-    pub values: Vec<f32>,
+    /// A number for each row and column; for a complex matrix, three.
+    pub values: Aligned,
+    pub layout: Layout,
     /// Signal columns for a complex matrix; lines for a real one.
     pub columns: usize,
     pub planes: usize,
-    /// Whether `values` holds the transpose of that, which a whole signal has already.
-    by_lines: bool,
+    /// Whether the values lie line by line, with none of the rows left out.
+    whole: bool,
     pub backwards: bool,
+    /// For products by FFT.
+    pub scratch: Vec<Complex32>,
 }
 
 impl Factors {
     /// Room for `rows` rows of `lines` lines, to multiply a matrix with `planes` planes.
     pub fn new(rows: usize, lines: usize, planes: usize) -> Self {
-        let mut factors = Self {
-            indices: Vec::with_capacity(rows),
-            values: Vec::new(),
-            columns: lines / planes,
-            planes,
-            by_lines: false,
-            backwards: false,
-        };
-        factors.values = vec![0.0; rows * factors.width()];
+        let rows = rows.next_multiple_of(LINE) + LINE;
+        let values = Aligned::zeros(rows * planes * lines.next_multiple_of(LINE));
+        let mut factors = Self { indices: Vec::with_capacity(rows), values, planes, ..Self::default() };
+        factors.reset(lines);
         factors
     }
 
+    /// Empties the list, to be filled row by row. `lines` may be fewer than it was made for.
     #[inline(always)]
-    pub fn width(&self) -> usize {
-        self.columns * (2 * self.planes - 1)
+    pub fn reset(&mut self, lines: usize) {
+        let (width, planes) = (lines.next_multiple_of(LINE), self.planes);
+        self.indices.clear();
+        (self.columns, self.whole) = (if planes == 2 { lines / 2 } else { lines }, false);
+        self.layout = Layout { row: planes * width, column: planes, parts: [0, 1, width] };
     }
 
-    /// Empties the list. `lines` may be fewer than it was made for.
-    pub fn reset(&mut self, lines: usize) {
-        self.indices.clear();
-        (self.columns, self.by_lines) = (lines / self.planes, false);
+    /// Lays the listed rows out line by line, and returns the distance between lines.
+    #[inline(always)]
+    fn by_lines(&mut self) -> usize {
+        // An odd number of cache lines keeps the lines from falling into the same cache sets.
+        let pitch = (self.len().div_ceil(LINE) | 1) * LINE;
+        self.layout = Layout { row: 1, column: (2 * self.planes - 1) * pitch, parts: [0, pitch, 2 * pitch] };
+        pitch
     }
 
     pub fn len(&self) -> usize {
         self.indices.len()
     }
 
-    /// Adds the negatives of these rows, each given by its index and its lines.
+    pub fn is_whole(&self) -> bool {
+        self.whole
+    }
+
+    /// Whether the values reach to the last entry that the layout names.
+    pub fn is_complete(&self) -> bool {
+        let Layout { row, column, parts } = self.layout;
+        let last = |count: usize| count.saturating_sub(1);
+        last(self.len()) * row + last(self.columns) * column + parts[2 * self.planes - 2] < self.values.len()
+    }
+
+    /// Adds the negative of row `index`, whose lines are padded to whole cache lines.
     #[inline(always)]
-    pub fn extend_negated<'a>(&mut self, rows: impl Iterator<Item = (u32, &'a [f32])>) {
-        // A constant width turns a row into a few shuffles.
-        match (self.planes, self.columns) {
-            (2, 6) => self.extend_with(rows, 2, 6),
-            (planes, columns) => self.extend_with(rows, planes, columns),
+    pub fn push_negated<S: Simd>(&mut self, simd: S, index: u32, row: &[f32]) {
+        let slots = &mut self.values[self.indices.len() * self.layout.row..][..self.layout.row];
+        let (slots, sums) = vectors_mut::<S>(slots).split_at_mut(row.len() / S::F32_LANES);
+        self.indices.push(index);
+        for (at, &values) in vectors::<S>(row).iter().enumerate() {
+            slots[at] = simd.neg_f32s(values);
+            if let Some(sum) = sums.get_mut(at) {
+                *sum = simd.sub_f32s(slots[at], swap_pairs(simd, values));
+            }
         }
     }
 
-    #[inline(always)]
-    fn extend_with<'a>(
-        &mut self,
-        rows: impl Iterator<Item = (u32, &'a [f32])>,
-        planes: usize,
-        columns: usize,
-    ) {
-        let width = columns * (2 * planes - 1);
-        let free = self.values[self.indices.len() * width..].chunks_exact_mut(width);
-        for ((index, row), slots) in rows.zip(free) {
-            self.indices.push(index);
-            negate_row(&row[..columns * planes], slots, planes);
+    /// Adds row `index`, whose value on each line is `value(line)`.
+    pub fn push(&mut self, index: usize, value: impl Fn(usize) -> f32) {
+        let Layout { row, parts: [.., sums], .. } = self.layout;
+        let slots = &mut self.values[self.indices.len() * row..][..row];
+        self.indices.push(index as u32);
+        (0..self.columns * self.planes).for_each(|line| slots[line] = value(line));
+        for real in (0..2 * self.columns * (self.planes - 1)).step_by(2) {
+            slots[sums + real] = slots[real] + slots[real + 1];
         }
     }
 
-    /// Becomes the negatives of these rows of `count` lines that lie `stride` apart.
+    /// Becomes the negative of `count` lines that lie `stride` apart, on those of the first `rows` rows whose marks
+    /// [`choose`] takes. Returns how many they are.
     #[inline(always)]
-    pub fn set_negated(&mut self, rows: &[u32], lines: &[f32], [count, stride]: [usize; 2]) {
-        self.reset(count);
-        self.indices.extend_from_slice(rows);
-        self.gather_negated(lines, stride);
-    }
-
-    /// The same for the rows whose mark `counts`.
-    #[inline(always)]
-    pub fn set_chosen(
+    pub fn set_chosen<S: Simd>(
         &mut self,
-        marks: &[f32],
-        counts: impl Fn(f32) -> bool,
+        simd: S,
+        (marks, limit): (&[f32], f32),
         lines: &[f32],
-        [count, stride]: [usize; 2],
-    ) {
+        shape @ [count, rows, stride]: [usize; 3],
+    ) -> usize {
         self.reset(count);
-        // Without a branch, which would be mispredicted at every row that counts.
-        self.indices.resize(marks.len(), 0);
-        let mut rows = 0;
-        for (row, &mark) in marks.iter().enumerate() {
-            self.indices[rows] = row as u32;
-            rows += usize::from(counts(mark));
+        self.indices.resize(rows.next_multiple_of(LINE), 0);
+        let found = choose::<S>(marks, rows, limit, &mut self.indices);
+        self.indices.truncate(found);
+        // Nearly all rows are quicker to copy than to pick.
+        if 16 * found > 15 * rows {
+            self.set_lines(simd, -1.0, lines, shape);
+        } else {
+            self.gather_negated(simd, lines, stride);
         }
-        self.indices.truncate(rows);
-        self.gather_negated(lines, stride);
+        found
     }
 
     #[inline(always)]
-    fn gather_negated(&mut self, lines: &[f32], stride: usize) {
-        let (rows, planes) = (&self.indices[..], self.planes);
-        self.by_lines = true;
-        let slots = self.values.chunks_exact_mut((rows.len() * (2 * planes - 1)).max(1));
-        for (lines, slots) in lines.chunks(planes * stride).take(self.columns).zip(slots) {
-            for (line, slots) in lines.chunks(stride).zip(slots.chunks_exact_mut(rows.len().max(1))) {
+    fn gather_negated<S: Simd>(&mut self, simd: S, lines: &[f32], stride: usize) {
+        let pitch = self.by_lines();
+        let (rows, values, planes) = (&self.indices[..], &mut *self.values, self.planes);
+        for column in 0..self.columns {
+            for part in 0..planes {
+                let line = &lines[(column * planes + part) * stride..][..stride];
+                let slots = &mut values[column * self.layout.column + part * pitch..];
                 for (slot, &row) in slots.iter_mut().zip(rows) {
                     *slot = -line[row as usize];
                 }
             }
-            if planes == 2 {
-                let (parts, sums) = slots.split_at_mut(2 * rows.len());
-                for ((sum, re), im) in sums.iter_mut().zip(&*parts).zip(&parts[rows.len()..]) {
-                    *sum = re + im;
-                }
+        }
+        for column in 0..self.columns * (planes - 1) {
+            let (parts, sums) = values[3 * column * pitch..][..3 * pitch].split_at_mut(2 * pitch);
+            let pairs = vectors::<S>(parts).iter().zip(vectors::<S>(&parts[pitch..]));
+            for (sum, (&re, &im)) in vectors_mut::<S>(sums).iter_mut().zip(pairs) {
+                *sum = simd.add_f32s(re, im);
             }
         }
     }
@@ -125,55 +151,57 @@ impl Factors {
 
     /// Becomes `sign` times the first `rows` rows of `count` lines that lie `stride` apart.
     #[inline(always)]
-    pub fn set_lines(&mut self, sign: f32, lines: &[f32], [count, rows, stride]: [usize; 3]) {
+    pub fn set_lines<S: Simd>(
+        &mut self,
+        simd: S,
+        sign: f32,
+        lines: &[f32],
+        [count, rows, stride]: [usize; 3],
+    ) {
         self.reset(count);
         self.indices.extend(0..rows as u32);
-        self.by_lines = true;
-        let mut slots = self.values.chunks_exact_mut(rows * (2 * self.planes - 1));
-        for (column, slots) in (0..self.columns).zip(&mut slots) {
-            let (slots, others) = slots.split_at_mut(rows);
-            let real = &lines[column * self.planes * stride..][..rows];
-            for (slot, value) in slots.iter_mut().zip(real) {
-                *slot = sign * value;
-            }
-            if self.planes == 2 {
-                let ((slots, sums), imaginary) =
-                    (others.split_at_mut(rows), &lines[(2 * column + 1) * stride..]);
-                for (((slot, sum), re), im) in slots.iter_mut().zip(sums).zip(real).zip(imaginary) {
-                    (*slot, *sum) = (sign * im, sign * (re + im));
+        self.whole = true;
+        let (pitch, planes, sign) = (self.by_lines(), self.planes, simd.splat_f32s(sign));
+        let values = &mut *self.values;
+        for column in 0..self.columns {
+            let slots = &mut values[column * self.layout.column..];
+            let (real, imaginary) =
+                (&lines[column * planes * stride..], &lines[((column + 1) * planes - 1) * stride..]);
+            let mut at = 0;
+            while at < rows {
+                // What follows the last row is never multiplied.
+                let re = simd.mul_f32s(sign, load_padded(simd, &real[at..]));
+                store::<S>(slots, at, re);
+                if planes == 2 {
+                    let im = simd.mul_f32s(sign, load_padded(simd, &imaginary[at..]));
+                    store::<S>(slots, pitch + at, im);
+                    store::<S>(slots, 2 * pitch + at, simd.add_f32s(re, im));
                 }
+                at += S::F32_LANES;
             }
         }
     }
 
-    /// The distances in `values` between two rows, and between two entries of a row.
-    pub fn steps(&self) -> (usize, usize) {
-        if self.by_lines { (1, self.len()) } else { (self.width(), 1) }
-    }
+    /// [`set_lines`](Self::set_lines) with their own sign, for code that is not compiled for the set.
+    pub fn take(&mut self, set: InstructionSet, lines: &[f32], shape: [usize; 3]) {
+        struct Take<'a>(&'a mut Factors, &'a [f32], [usize; 3]);
+        impl WithSimd for Take<'_> {
+            type Output = ();
 
-    /// Adds row `index`, whose value on each line is `value(line)`.
-    #[inline(always)]
-    pub fn push(&mut self, index: usize, value: impl Fn(usize) -> f32) {
-        let width = self.width();
-        let row = &mut self.values[self.indices.len() * width..][..width];
-        self.indices.push(index as u32);
-        if self.planes == 1 {
-            row.iter_mut().enumerate().for_each(|(line, slot)| *slot = value(line));
-        } else {
-            for (column, slots) in row.as_chunks_mut::<3>().0.iter_mut().enumerate() {
-                let (re, im) = (value(2 * column), value(2 * column + 1));
-                *slots = [re, im, re + im];
+            #[inline(always)]
+            fn with_simd<S: Simd>(self, simd: S) {
+                self.0.set_lines(simd, 1.0, self.1, self.2);
             }
         }
+        set.run(Take(self, lines, shape));
     }
 }
 
+/// The first vector of a slice, with zeros if that is shorter.
 #[inline(always)]
-fn negate_row(row: &[f32], slots: &mut [f32], planes: usize) {
-    if planes == 1 {
-        slots.iter_mut().zip(row).for_each(|(slot, value)| *slot = -value);
-    } else {
-        let pairs = slots.as_chunks_mut::<3>().0.iter_mut().zip(row.as_chunks::<2>().0);
-        pairs.for_each(|(slots, &[re, im])| *slots = [-re, -im, -re - im]);
+fn load_padded<S: Simd>(simd: S, values: &[f32]) -> S::f32s {
+    match vectors::<S>(values).first() {
+        Some(&vector) => vector,
+        None => simd.partial_load_f32s(values),
     }
 }

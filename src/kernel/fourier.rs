@@ -170,7 +170,7 @@ impl Pass {
         dims[3] = sizes[1];
         let unused = Tensor::zeros([1, 1], &input.device());
         let map = map.clone();
-        super::run(Arc::new(Self { map, adjoint, dims }), input, unused)
+        super::run(&Self { map, adjoint, dims }, input, unused)
     }
 }
 

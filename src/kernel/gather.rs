@@ -5,7 +5,7 @@
 use pulp::{Simd, WithSimd};
 
 use super::panels::{PANEL, Panels};
-use super::simd::{InstructionSet, load, mul_add, store};
+use super::simd::{InstructionSet, alternating, load, mul_add, store, swap_pairs};
 
 /// Matrix columns whose sums are kept in registers together.
 const COLUMNS: usize = 4;
@@ -54,10 +54,7 @@ impl Gather<'_> {
         let Self { matrix, rows, input, columns, out, width } = self;
         let (values, panel_len): (&[f32], _) = (&matrix.values, matrix.panel_len());
         // Multiplying (im, re) pairs by this gives −i times the complex numbers.
-        let turn = load::<S>(
-            &[1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0],
-            0,
-        );
+        let turn = alternating(simd, 1.0, -1.0);
         for (group, out) in columns.chunks(COLUMNS).zip(out.chunks_mut(COLUMNS * width)) {
             let mut starts = [0; COLUMNS];
             for c in 0..COLUMNS {
@@ -81,8 +78,7 @@ impl Gather<'_> {
                 for c in 0..COLUMNS {
                     let mut sum = sums[c][0];
                     if PLANES == 2 {
-                        let swapped = simd.swap_re_im_c32s(bytemuck::cast(sums[c][PLANES - 1]));
-                        sum = mul_add(simd, bytemuck::cast(swapped), turn, sum);
+                        sum = mul_add(simd, swap_pairs(simd, sums[c][PLANES - 1]), turn, sum);
                     }
                     if c < group.len() {
                         store::<S>(out, c * width + lane, sum);

@@ -63,5 +63,5 @@ pub(crate) fn apply(map: Arc<dyn HostMap>, adjoint: bool, input: Tensor<4>) -> T
     if !is_host(&device) {
         return tensor(pass.run(adjoint, &host(input)), pass.dims(adjoint), &device);
     }
-    super::run(Arc::new(pass), input, Tensor::zeros([1, 1], &device))
+    super::run(&pass, input, Tensor::zeros([1, 1], &device))
 }

@@ -16,6 +16,8 @@ pub(crate) mod row_filter;
 mod simd;
 pub(crate) mod singular;
 pub(crate) mod squared_error;
+pub(crate) mod table;
+mod toeplitz;
 pub(crate) mod unrolled;
 
 pub(crate) use extension::{CpuOp, Output, Pullback, run};

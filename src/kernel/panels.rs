@@ -1,9 +1,11 @@
 //! A matrix packed so that any subset of its columns can be streamed through registers.
 
-use num_complex::Complex64;
+use num_complex::{Complex32, Complex64};
 
 use super::factors::Factors;
 use super::simd::{Aligned, InstructionSet, LINE};
+use super::toeplitz::Toeplitz;
+use super::unrolled::energy;
 use crate::tensor::Matrix;
 use crate::tensor::threads::spread;
 
@@ -18,6 +20,8 @@ pub(super) struct Panels {
     pub columns: usize,
     pub planes: usize,
     pub values: Aligned,
+    /// The same matrix, if it has that structure.
+    pub toeplitz: Option<Toeplitz>,
 }
 
 /// The distance between the lines of a `[line][row]` buffer with room for whole panels. The extra
@@ -33,6 +37,7 @@ impl Panels {
             columns,
             planes,
             values: Aligned::zeros(rows.next_multiple_of(PANEL) * columns * planes),
+            toeplitz: None,
         }
     }
 
@@ -49,7 +54,18 @@ impl Panels {
                 }
             }
         }
-        panels
+        panels.with_structure(matrix.rows().min(matrix.columns()))
+    }
+
+    /// Looks for Toeplitz blocks of the given side.
+    fn with_structure(self, side: usize) -> Self {
+        let toeplitz = Toeplitz::find([self.rows, self.columns], side, |row, column| self.get(row, column));
+        Self { toeplitz, ..self }
+    }
+
+    fn get(&self, row: usize, column: usize) -> Complex32 {
+        let at = self.place(row, column);
+        Complex32::new(self.values[at], if self.planes == 2 { self.values[at + PANEL] } else { 0.0 })
     }
 
     pub fn panel_len(&self) -> usize {
@@ -61,19 +77,27 @@ impl Panels {
         row / PANEL * self.panel_len() + column * self.planes * PANEL + row % PANEL
     }
 
-    pub fn largest_off_diagonal(&self) -> f32 {
-        let mut largest = [0.0f32; PANEL];
-        for (at, column) in self.values.chunks_exact(self.planes * PANEL).enumerate() {
-            let mut energies = [0.0; PANEL];
-            for plane in column.as_chunks::<PANEL>().0 {
-                (0..PANEL).for_each(|row| energies[row] += plane[row] * plane[row]);
+    /// The mean square of the entries off the diagonal of a square matrix.
+    pub fn mean_square_off_diagonal(&self) -> f32 {
+        let all: f64 = self.values.chunks(1 << 12).map(|values| f64::from(energy(values))).sum();
+        let diagonal: f64 = (0..self.rows).map(|at| f64::from(self.get(at, at).norm_sqr())).sum();
+        ((all - diagonal).max(0.0) / (self.rows * (self.rows - 1)).max(1) as f64) as f32
+    }
+
+    /// Sets `out` to the energy of each row on these columns.
+    #[inline(always)]
+    pub fn row_energies(&self, columns: &[u32], out: &mut [f32]) {
+        for (panel, out) in self.values.chunks_exact(self.panel_len()).zip(out.as_chunks_mut().0) {
+            let (mut sums, planes) = ([0.0; PANEL], panel.as_chunks::<PANEL>().0);
+            for &column in columns {
+                for plane in &planes[column as usize * self.planes..][..self.planes] {
+                    for row in 0..PANEL {
+                        sums[row] += plane[row] * plane[row];
+                    }
+                }
             }
-            if let Some(own) = energies.get_mut((at % self.columns).wrapping_sub(at / self.columns * PANEL)) {
-                *own = 0.0;
-            }
-            (0..PANEL).for_each(|row| largest[row] = largest[row].max(energies[row]));
+            *out = sums;
         }
-        largest.into_iter().fold(0.0, f32::max).sqrt()
     }
 
     /// Becomes the part of a square matrix on the given rows and the same columns, for which it must
@@ -123,7 +147,7 @@ impl Panels {
             }
             let mut product = Aligned::zeros(lines * stride);
             let first = if hermitian { group * GROUP / PANEL } else { 0 };
-            self.accumulate(set, &factors, first, None, &mut product);
+            self.accumulate(set, &mut factors, first, None, &mut product);
             for (panel, piece) in pieces.into_iter().enumerate() {
                 for (line, values) in piece.chunks_exact_mut(PANEL).enumerate() {
                     values.copy_from_slice(&product[line * stride + panel * PANEL..][..PANEL]);
@@ -133,7 +157,10 @@ impl Panels {
         if hermitian {
             result.mirror();
         }
-        result
+        match &self.toeplitz {
+            Some(own) => result.with_structure(own.side),
+            None => result,
+        }
     }
 
     /// Sets the square tiles above the diagonal from those below it.
@@ -160,9 +187,8 @@ impl Panels {
 pub(crate) fn product(left: &Matrix, right: &Matrix) -> Matrix {
     let set = InstructionSet::chosen().unwrap_or(InstructionSet::Portable);
     let product = Panels::new(left).times(right, false, set);
-    let (values, imaginary) = (&*product.values, (product.planes - 1) * PANEL);
     Matrix::from_fn(product.rows, product.columns, left.is_complex(), |row, column| {
-        let at = product.place(row, column);
-        Complex64::new(values[at].into(), values[at + imaginary].into())
+        let value = product.get(row, column);
+        Complex64::new(value.re.into(), value.im.into())
     })
 }

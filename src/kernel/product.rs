@@ -4,11 +4,13 @@
 //! product takes three real ones instead of four (Gauss): with t₁ = Aᵣxᵣ, t₂ = Aᵢxᵢ and
 //! t₃ = (Aᵣ + Aᵢ)(xᵣ + xᵢ), the result is t₁ − t₂ + i(t₃ − t₁ − t₂).
 
+use num_complex::Complex32;
 use pulp::{Simd, WithSimd};
 
-use super::factors::Factors;
+use super::factors::{Factors, Layout};
 use super::panels::{PANEL, Panels, stride};
 use super::simd::{InstructionSet, LINE, mul_add, prefetch, read, write};
+use super::toeplitz::Convolve;
 
 /// The most signal columns whose sums stay in registers.
 pub(super) const TILE: usize = 6;
@@ -20,12 +22,28 @@ const BLOCK: usize = 6144;
 const NEAR: usize = 3 << 17;
 
 impl Panels {
+    fn dense_cost(&self, rows: usize) -> usize {
+        rows * self.rows.next_multiple_of(LINE) * (2 * self.planes - 1)
+    }
+
+    /// The time of a product with one column that has so many non-zero rows, counted in multiplications.
+    #[inline]
+    pub(super) fn cost(&self, rows: usize) -> usize {
+        self.dense_cost(rows).min(self.toeplitz.as_ref().map_or(usize::MAX, |toeplitz| toeplitz.cost))
+    }
+
+    /// Gives `factors` the scratch memory that products with this matrix take.
+    pub(super) fn make_room(&self, factors: &mut Factors) {
+        let wanted = self.toeplitz.as_ref().map_or(0, |toeplitz| toeplitz.scratch_len());
+        factors.scratch.resize(wanted.max(factors.scratch.len()), Complex32::ZERO);
+    }
+
     /// `out` = `base` + this matrix times `factors`. Both are `[line][stride(rows)]`. Past the vector that
     /// holds the last row, `out` may stay as it was.
     pub(super) fn product(
         &self,
         set: InstructionSet,
-        factors: &Factors,
+        factors: &mut Factors,
         base: Option<&[f32]>,
         out: &mut [f32],
     ) {
@@ -36,24 +54,33 @@ impl Panels {
     }
 
     /// Adds this matrix times `factors` to `out`.
-    pub(super) fn add_product(&self, set: InstructionSet, factors: &Factors, out: &mut [f32]) {
+    pub(super) fn add_product(&self, set: InstructionSet, factors: &mut Factors, out: &mut [f32]) {
         self.accumulate(set, factors, 0, None, out);
     }
 
-    /// `out` is its own base unless another is given. The rows before the first panel stay as they are.
+    /// `out` is its own base unless another is given. The rows before the first panel are not needed.
     pub(super) fn accumulate(
         &self,
         set: InstructionSet,
-        factors: &Factors,
+        factors: &mut Factors,
         first_panel: usize,
         base: Option<&[f32]>,
         out: &mut [f32],
     ) {
         // Every unchecked access of `Tile` rests on these.
         let size = factors.columns * self.planes * stride(self.rows);
-        assert!(factors.planes == self.planes && factors.values.len() >= factors.len() * factors.width());
+        assert!(factors.planes == self.planes && factors.is_complete());
         assert!(self.values.len() >= self.rows.div_ceil(PANEL) * self.panel_len());
         assert!(out.len() >= size && base.is_none_or(|base| base.len() >= size));
+        let quicker = self.toeplitz.as_ref().filter(|matrix| matrix.cost < self.dense_cost(factors.len()));
+        if let Some(matrix) = quicker {
+            base.iter().for_each(|base| out[..size].copy_from_slice(&base[..size]));
+            self.make_room(factors);
+            let mut scratch = std::mem::take(&mut factors.scratch);
+            set.run(Convolve { matrix, factors, scratch: &mut scratch, out });
+            factors.scratch = scratch;
+            return;
+        }
         let out = out.as_mut_ptr();
         set.run(Product {
             matrix: self,
@@ -83,8 +110,7 @@ struct Tile<'a> {
     next: Option<(*const f32, &'a [u32])>,
     /// At the tile's first column in the block's first row.
     factors: *const f32,
-    /// As [`Factors::steps`] gives them.
-    steps: (usize, usize),
+    layout: Layout,
     /// At the tile's first line and the panel's first row. They may be the same.
     base: *const f32,
     out: *mut f32,
@@ -103,8 +129,8 @@ impl WithSimd for Product<'_> {
             largest = largest.max(index);
         }
         assert!(factors.len() == 0 || (largest as usize) < matrix.columns);
-        let (planes, stride, steps, count) =
-            (matrix.planes, stride(matrix.rows), factors.steps(), factors.len());
+        let (planes, stride, layout, count) =
+            (matrix.planes, stride(matrix.rows), factors.layout, factors.len());
         let panel = |index: usize| matrix.values.as_ptr().wrapping_add(index * matrix.panel_len());
         let (panels, far) = (matrix.rows.div_ceil(PANEL), matrix.values.len() > NEAR);
         // Blocks and tiles are evened out, since a small remainder would run slowly.
@@ -134,8 +160,8 @@ impl WithSimd for Product<'_> {
                         factors: factors
                             .values
                             .as_ptr()
-                            .wrapping_add(start * steps.0 + first * (2 * planes - 1) * steps.1),
-                        steps,
+                            .wrapping_add(start * layout.row + first * layout.column),
+                        layout,
                         base: if start == 0 { base } else { out.cast_const() }.wrapping_add(offset),
                         out: out.wrapping_add(offset),
                         stride,
@@ -184,7 +210,7 @@ impl Tile<'_> {
         row: usize,
         mut sums: [[S::f32s; V]; C],
     ) -> [[S::f32s; V]; C] {
-        let mut factors = self.factors;
+        let mut factors = self.factors.wrapping_add(self.layout.parts[PASS]);
         for at in 0..self.indices.len() {
             // The last `PLANES` passes each fetch one plane of the next block.
             if let Some((panel, indices)) = self.next
@@ -206,13 +232,13 @@ impl Tile<'_> {
                     };
                 }
                 for c in 0..C {
-                    let factor = simd.splat_f32s(*factors.add((c * (2 * PLANES - 1) + PASS) * self.steps.1));
+                    let factor = simd.splat_f32s(*factors.add(c * self.layout.column));
                     for v in 0..V {
                         sums[c][v] = mul_add(simd, entries[v], factor, sums[c][v]);
                     }
                 }
             }
-            factors = factors.wrapping_add(self.steps.0);
+            factors = factors.wrapping_add(self.layout.row);
         }
         sums
     }

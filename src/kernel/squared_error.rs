@@ -9,14 +9,14 @@ use super::unrolled::distance;
 use super::{CpuOp, Output, Pullback, vectorised};
 use crate::tensor::{Signals, sample_energy};
 
-struct SquaredError {
-    samples: usize,
-}
+/// From this truth.
+struct SquaredError<'a>(&'a Signals);
 
-impl CpuOp for SquaredError {
-    fn forward(&self, signal: &[f32], truth: &[f32], tracked: [bool; 2]) -> Output {
-        let size = signal.len() / self.samples;
-        let mut values = vec![0.0; self.samples];
+impl CpuOp for SquaredError<'_> {
+    fn forward(&self, signal: &[f32], _: &[f32], tracked: [bool; 2]) -> Output {
+        let (truth, samples) = (&self.0.values, self.0.samples());
+        let size = signal.len() / samples;
+        let mut values = vec![0.0; samples];
         vectorised(
             #[inline(always)]
             || {
@@ -35,18 +35,17 @@ impl CpuOp for SquaredError {
                 [out, Vec::new()]
             })
         });
-        Output { dims: [self.samples, 1, 1, 1], values, pullback }
+        Output { dims: [samples, 1, 1, 1], values, pullback }
     }
 }
 
 /// ‖X̂ − X‖² of each sample, `[T, 1, 1, 1]`.
 pub(crate) fn squared_error(estimate: Tensor<4>, truth: &Signals) -> Tensor<4> {
-    let (device, samples) = (estimate.device(), truth.samples());
+    let device = estimate.device();
     if !is_host(&device) {
         return sample_energy(estimate - truth.to_tensor(&device));
     }
-    let truth = truth.to_tensor(&device).reshape([samples, truth.values.len() / samples]);
-    super::run(Arc::new(SquaredError { samples }), estimate, truth)
+    super::run(&SquaredError(truth), estimate, Tensor::zeros([1, 1], &device.without_autodiff()))
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use crate::problem::Solution;
 use crate::tensor::{Runtime, host, tensor};
 use crate::testing::{self, relative_error};
 
-/// Wide, tall, real, single-column, crowded and rank-deficient problems at awkward sizes. None has nearly
+/// Wide, tall, real, single-column, crowded, rank-deficient and tight problems at awkward sizes. None has nearly
 /// all rows active, where the share of silent ones is left to rounding in the definition itself.
 fn scenarios() -> Vec<Value> {
     vec![
@@ -18,6 +18,7 @@ fn scenarios() -> Vec<Value> {
         json!({ "devices": 150, "pilot_length": 90, "antennas": 1, "pilots": "binary", "field": "real", "snr_db": 25 }),
         json!({ "devices": 64, "pilot_length": 48, "antennas": 2, "pilots": "sparse", "ones_per_column": 6, "active": 4 }),
         json!({ "devices": 60, "pilot_length": 31, "antennas": 13, "condition_number": 30, "active": 9, "snr_db": 20 }),
+        json!({ "devices": 128, "pilot_length": 64, "antennas": 2, "pilots": "zadoff-chu", "snr_db": 20 }),
     ]
 }
 

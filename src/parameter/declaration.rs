@@ -34,6 +34,15 @@ impl Domain {
         }
     }
 
+    /// The derivative by the raw value, where the parameter has this value.
+    pub fn slope(self, value: f64) -> f64 {
+        match self {
+            Self::Positive => value,
+            Self::Fraction => value * (1.0 - value),
+            Self::Real => 1.0,
+        }
+    }
+
     pub fn values(self, raw: Tensor<4>) -> Tensor<4> {
         match self {
             Self::Positive => raw.exp(),

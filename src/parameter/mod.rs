@@ -17,4 +17,4 @@ pub use learned::{LearnedMatrix, LearnedModule, Sharing};
 pub(crate) use network::{Network, params};
 pub(crate) use prefit::{Prefit, Rows};
 pub use schedule::Layer;
-pub(crate) use schedule::Schedule;
+pub(crate) use schedule::{Column, Schedule};

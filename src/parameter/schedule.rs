@@ -1,18 +1,22 @@
 //! A network's values as an iteration reads them.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use burn::module::{Module, Param};
 use burn::tensor::Tensor;
 
-use super::{LearnedBlock, LearnedMatrix, LearnedModule, Network, Parameter, Sharing};
+use super::{Domain, LearnedBlock, LearnedMatrix, LearnedModule, Network, Parameter, Sharing};
+use crate::kernel::table::table;
 use crate::tensor::{host, real_form};
 
 /// The values of every parameter in every layer, mapped into their domains.
 #[derive(Debug, Clone)]
 pub struct Schedule {
-    /// `[layers, 1, 1, 1]` for each parameter.
-    columns: Vec<(&'static str, Tensor<4>)>,
+    /// The raw scalars, `[layers, parameters]`.
+    raw: Tensor<2>,
+    /// `[layers, 1, 1, 1]` for each parameter, once it has been read.
+    columns: Vec<(&'static str, Domain, OnceLock<Tensor<4>>)>,
     /// Real forms of the learned matrices, layer after layer.
     matrices: Vec<Tensor<2>>,
     per_layer: Vec<Tensor<2>>,
@@ -21,24 +25,25 @@ pub struct Schedule {
     frozen: usize,
 }
 
+/// A column of [`Schedule::table`].
+#[derive(Clone, Copy)]
+pub(crate) enum Column<'a> {
+    Of(&'a Parameter),
+    AtMost(&'a Parameter, f32),
+    Constant(f32),
+}
+
 impl Schedule {
     /// The first `frozen` layers receive no gradient.
     pub(crate) fn new(network: &Network, parameters: &[Parameter], frozen: usize) -> Self {
         let layers = network.layers();
-        let mut table = network.table.val();
-        if frozen > 0 {
-            let live = table.clone().narrow(0, frozen, layers - frozen);
-            table = Tensor::cat(vec![constant(table).narrow(0, 0, frozen), live], 0);
-        }
-        let columns = parameters.iter().enumerate().map(|(index, parameter)| {
-            let raw = table.clone().narrow(1, index, 1).reshape([layers, 1, 1, 1]);
-            (parameter.name, parameter.domain.values(raw))
-        });
+        let columns = parameters.iter().map(|parameter| (parameter.name, parameter.domain, OnceLock::new()));
         let first_live = frozen * network.matrices_per_layer();
         let matrices = network.matrices.iter().enumerate().map(|(at, planes)| {
             real_form::of_planes(if at < first_live { constant(planes.val()) } else { planes.val() })
         });
         Self {
+            raw: network.table.val(),
             columns: columns.collect(),
             matrices: matrices.collect(),
             per_layer: network.per_layer.iter().map(Param::val).collect(),
@@ -54,6 +59,45 @@ impl Schedule {
 
     pub(crate) fn frozen(&self) -> usize {
         self.frozen
+    }
+
+    fn position(&self, parameter: &Parameter) -> usize {
+        let Some(position) = self.columns.iter().position(|(known, ..)| *known == parameter.name) else {
+            panic!("the parameter `{}` is read but missing from `parameters()`", parameter.name);
+        };
+        position
+    }
+
+    fn column(&self, parameter: &Parameter) -> &Tensor<4> {
+        let (position, layers, frozen) = (self.position(parameter), self.layers, self.frozen);
+        let (_, domain, values) = &self.columns[position];
+        values.get_or_init(|| {
+            let mut raw = self.raw.clone().narrow(1, position, 1);
+            if frozen > 0 {
+                let live = raw.clone().narrow(0, frozen, layers - frozen);
+                raw = Tensor::cat(vec![constant(raw).narrow(0, 0, frozen), live], 0);
+            }
+            domain.values(raw.reshape([layers, 1, 1, 1]))
+        })
+    }
+
+    /// A row of these columns for each layer, for a fused op.
+    pub(crate) fn table(&self, columns: &[Column]) -> Tensor<2> {
+        let width = self.raw.dims()[1];
+        table(self.raw.clone(), [self.layers, columns.len()], |raw, [layer, column]| {
+            let (parameter, most) = match columns[column] {
+                Column::Constant(value) => return (value, None),
+                Column::Of(parameter) => (parameter, f32::INFINITY),
+                Column::AtMost(parameter, most) => (parameter, most),
+            };
+            let position = self.position(parameter);
+            let (at, domain) = (layer * width + position, self.columns[position].1);
+            let value = domain.value(raw[at].into());
+            match value as f32 > most {
+                true => (most, None),
+                false => (value as f32, (layer >= self.frozen).then(|| (at, domain.slope(value) as f32))),
+            }
+        })
     }
 
     /// A parameter's value in every layer, unless a gradient is to flow to it.
@@ -90,13 +134,10 @@ impl Layer<'_> {
     /// # Panics
     /// If the iteration or penalty did not declare the parameter.
     pub fn get(&self, parameter: &Parameter) -> Tensor<4> {
-        let name = parameter.name;
-        if let Some((_, value)) = self.replaced.iter().find(|(known, _)| *known == name) {
+        if let Some((_, value)) = self.replaced.iter().find(|(known, _)| *known == parameter.name) {
             return value.clone();
         }
-        let Some((_, column)) = self.schedule.columns.iter().find(|(known, _)| *known == name) else {
-            panic!("the parameter `{name}` is read but missing from `parameters()`");
-        };
+        let column = self.schedule.column(parameter);
         if self.range.len() == self.schedule.layers {
             return column.clone();
         }

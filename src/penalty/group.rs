@@ -59,9 +59,12 @@ pub(crate) const CONCAVITY: Parameter = Parameter::fraction("concavity", 0.3).se
 pub struct GroupMcp(pub Grouping);
 
 impl GroupMcp {
-    /// κ, held below 1 even where the sigmoid rounds up to it.
+    /// Holds κ below 1 even where the sigmoid rounds up to it.
+    pub(crate) const MOST_CONCAVITY: f32 = 0.999;
+
+    /// κ.
     pub(crate) fn concavity(layer: &Layer) -> Tensor<4> {
-        layer.get(&CONCAVITY).clamp_max(0.999)
+        layer.get(&CONCAVITY).clamp_max(Self::MOST_CONCAVITY)
     }
 }
 

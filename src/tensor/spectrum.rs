@@ -51,6 +51,18 @@ fn gram<T: Scalar>(a: MatRef<T>) -> faer::Mat<T> {
     })
 }
 
+/// The factor, if a Hermitian matrix is a multiple of the identity up to the rounding of single precision. That is so
+/// for a tight frame, such as whole sets of Zadoff-Chu pilots or some rows of a Fourier matrix.
+fn multiple_of_identity<T: Scalar>(lower: MatRef<T>) -> Option<f64> {
+    let size = lower.nrows();
+    let mean = (0..size).map(|at| lower[(at, at)].widened().re).sum::<f64>() / size as f64;
+    let is_close = |j: usize| {
+        let off = |i: usize| (lower[(i, j)].widened() - if i == j { mean } else { 0.0 }).norm_sqr();
+        (j..size).map(off).sum::<f64>().sqrt() <= 2e-7 * mean
+    };
+    (0..size).all(is_close).then_some(mean)
+}
+
 impl Spectrum {
     pub(super) fn of(s: &Matrix) -> Result<Self> {
         if s.is_complex() { Self::in_field::<Complex64>(s) } else { Self::in_field::<f64>(s) }
@@ -61,7 +73,10 @@ impl Spectrum {
         let tall = s.rows() > s.columns();
         let long = if tall { entries::<T>(s, 0, s.columns()) } else { entries(&s.adjoint(), 0, s.rows()) };
         let gram = gram(long.as_ref());
-        let found = if gram.nrows() > SMALL {
+        let found = if let Some(value) = multiple_of_identity(gram.as_ref()) {
+            // Any basis would do, and this one keeps the structure of S for the products.
+            Some((vec![value; gram.nrows()], faer::Mat::identity(gram.nrows(), gram.nrows())))
+        } else if gram.nrows() > SMALL {
             tridiagonal::hermitian_eigen(gram)
         } else {
             dense::hermitian_eigen(&gram)
@@ -211,6 +226,19 @@ pub(super) fn largest(s: &Matrix) -> Result<f64> {
 mod tests {
     use super::*;
     use crate::scenario::random;
+
+    #[test]
+    fn a_tight_frame_keeps_its_own_basis_and_a_nearly_tight_one_is_decomposed() {
+        for (excess, is_tight) in [(0.0, true), (1e-5, false)] {
+            let s = Matrix::from_fn(20, 50, true, |i, j| {
+                let phase = std::f64::consts::TAU * (i * j) as f64 / 50.0;
+                Complex64::from_polar(1.0 + excess * f64::from(j == 7) * 25.0, phase)
+            });
+            let (found, exact) = (s.spectrum().unwrap(), Spectrum::canonical(&s).unwrap().values);
+            assert!(found.values.iter().zip(&exact).all(|(a, b)| (a / b - 1.0).abs() < 3e-7));
+            assert_eq!(found.vectors.col(0).iter().filter(|entry| entry.norm() > 0.0).count() == 1, is_tight);
+        }
+    }
 
     #[test]
     fn every_way_finds_the_same_singular_values_and_vectors_that_diagonalise() {

@@ -3,6 +3,7 @@
 use pulp::{Simd, WithSimd};
 
 use super::{Lines, Outcome, Products, Reached, Singular};
+use crate::kernel::simd::{LINE, mul_add, vectors, vectors_mut};
 use crate::kernel::unrolled::has_settled;
 use crate::observer::Watcher;
 
@@ -61,8 +62,8 @@ impl WithSimd for Admm<'_> {
             for (&depth, out) in self.depths.iter().zip(&mut reached) {
                 while done < depth && !rests && (done % 32 > 0 || !self.watcher.is_cancelled()) {
                     let step = (self.step)(t, done);
-                    state.solve(step);
-                    state.shrink(step, self.nonnegative, self.row_weights);
+                    state.solve(simd, step);
+                    state.shrink(simd, step, self.nonnegative, self.row_weights);
                     done += 1;
                     if let Some(tolerance) = self.tolerance.filter(|_| done > 1) {
                         rests = has_settled(
@@ -74,7 +75,7 @@ impl WithSimd for Admm<'_> {
                     }
                 }
                 state.signal.push_to(&mut out.signal);
-                out.rows.extend_from_slice(&state.norms);
+                out.rows.extend_from_slice(&state.norms[..self.basis.devices()]);
                 out.misfit.push(state.misfit.energy(simd) + state.products.unexplained);
             }
             iterations.push(done as u32);
@@ -93,17 +94,18 @@ struct State<'a> {
     residual: Lines,
     misfit: Lines,
     pull: Lines,
-    /// For each row: the norm in X, the weight and the shrink factor.
+    /// For each row, and on to the end of the last vector: the norm in X, the weight and the shrink factor.
     norms: Vec<f32>,
     weights: Vec<f32>,
     factors: Vec<f32>,
-    /// For each eigenvalue.
+    /// Likewise for each eigenvalue: λ, and the weight of its direction.
+    lambda: Vec<f32>,
     filter: Vec<f32>,
 }
 
 impl<'a> State<'a> {
     fn new(basis: &'a Singular) -> Self {
-        let each = || vec![0.0; basis.devices()];
+        let each = || vec![0.0; basis.devices().next_multiple_of(LINE)];
         Self {
             products: Products::new(basis),
             point: basis.signal(),
@@ -115,7 +117,8 @@ impl<'a> State<'a> {
             norms: each(),
             weights: each(),
             factors: each(),
-            filter: basis.eigenvalues.clone(),
+            lambda: basis.padded_eigenvalues(),
+            filter: basis.padded_eigenvalues(),
         }
     }
 
@@ -132,30 +135,39 @@ impl<'a> State<'a> {
 
     /// C ← X + m (X − C) + Δ(X + r (X − C)).
     #[inline(always)]
-    fn solve(&mut self, AdmmStep { rho, gain, lead, memory, .. }: AdmmStep) {
-        let lambda = &self.products.basis.eigenvalues;
-        for (weight, lambda) in self.filter.iter_mut().zip(lambda) {
-            *weight = gain / (lambda + rho);
+    fn solve<S: Simd>(&mut self, simd: S, AdmmStep { rho, gain, lead, memory, .. }: AdmmStep) {
+        for (weight, lambda) in self.filter.iter_mut().zip(&self.lambda) {
+            *weight = -gain / (lambda + rho);
         }
+        self.filter[self.pull.rows..].fill(0.0);
+        let (lead, memory) = (simd.splat_f32s(lead), simd.splat_f32s(memory));
         for line in 0..self.point.count {
-            let outputs = self.pull[line].iter_mut().zip(&mut self.residual[line]);
-            for ((((pull, c), x), weight), lambda) in
-                outputs.zip(&self.misfit[line]).zip(&self.filter).zip(lambda)
+            let outputs = vectors_mut::<S>(self.pull.whole_mut(line))
+                .iter_mut()
+                .zip(vectors_mut::<S>(self.residual.whole_mut(line)));
+            let constants = vectors::<S>(&self.filter).iter().zip(vectors::<S>(&self.lambda));
+            for (((pull, c), &x), (&weight, &lambda)) in
+                outputs.zip(vectors::<S>(self.misfit.whole(line))).zip(constants)
             {
-                *pull = -(x + lead * (x - *c)) * weight;
-                *c = x + memory * (x - *c) + *pull * lambda;
+                let gap = simd.sub_f32s(x, *c);
+                *pull = simd.mul_f32s(mul_add(simd, lead, gap, x), weight);
+                *c = mul_add(simd, *pull, lambda, mul_add(simd, memory, gap, x));
             }
-            for (c, x) in self.point[line].iter_mut().zip(&self.signal[line]) {
-                *c = x + memory * (x - *c);
+            for (c, &x) in vectors_mut::<S>(self.point.whole_mut(line))
+                .iter_mut()
+                .zip(vectors::<S>(self.signal.whole(line)))
+            {
+                *c = mul_add(simd, memory, simd.sub_f32s(x, *c), x);
             }
         }
-        self.products.subtract_back(&self.pull, None, &mut self.point);
+        self.products.subtract_back(simd, &self.pull, None, &mut self.point);
     }
 
     /// X ← shrink(C), with its residual.
     #[inline(always)]
-    fn shrink(
+    fn shrink<S: Simd>(
         &mut self,
+        simd: S,
         AdmmStep { threshold, epsilon, .. }: AdmmStep,
         nonnegative: bool,
         given: Option<&[f32]>,
@@ -166,16 +178,14 @@ impl<'a> State<'a> {
             }
         }
         std::mem::swap(&mut self.signal, &mut self.earlier);
-        for line in 0..self.signal.count {
-            self.signal[line].copy_from_slice(&self.point[line]);
-        }
         for line in (0..self.signal.count).filter(|_| nonnegative) {
             let is_real = line % self.products.basis.parts == 0;
-            for value in &mut self.signal[line] {
-                *value = if !is_real || *value < 0.0 { 0.0 } else { *value };
+            for (value, &given) in self.signal.whole_mut(line).iter_mut().zip(self.point.whole(line)) {
+                *value = if !is_real || given < 0.0 { 0.0 } else { given };
             }
         }
-        self.signal.row_energies(0..self.signal.count, &mut self.factors);
+        let projected = if nonnegative { &self.signal } else { &self.point };
+        projected.row_energies(0..self.signal.count, &mut self.factors);
         for (limit, weight) in self.norms.iter_mut().zip(&self.weights) {
             *limit = threshold * weight;
         }
@@ -189,10 +199,13 @@ impl<'a> State<'a> {
             *factor = *norm / length;
         }
         for line in 0..self.signal.count {
-            for (value, factor) in self.signal[line].iter_mut().zip(&self.factors) {
-                *value *= factor;
+            let inputs = vectors::<S>(self.point.whole(line)).iter().zip(vectors::<S>(&self.factors));
+            for (value, (&given, &factor)) in
+                vectors_mut::<S>(self.signal.whole_mut(line)).iter_mut().zip(inputs)
+            {
+                *value = simd.mul_f32s(if nonnegative { *value } else { given }, factor);
             }
         }
-        self.products.residual(&self.signal, &self.norms, 0.0, &mut self.misfit);
+        self.products.residual(simd, &self.signal, &self.norms, 0.0, &mut self.misfit);
     }
 }

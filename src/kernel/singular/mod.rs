@@ -12,6 +12,8 @@ mod vamp;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
+use pulp::Simd;
+
 pub(crate) use admm::{Admm, AdmmStep};
 pub(crate) use mixture::{Components, Prior};
 pub(crate) use training::VampTraining;
@@ -84,7 +86,7 @@ impl Lines {
     }
 
     #[inline(always)]
-    fn energy<S: pulp::Simd>(&self, simd: S) -> f32 {
+    fn energy<S: Simd>(&self, simd: S) -> f32 {
         let mut sum = 0.0;
         for line in 0..self.count {
             sum += super::simd::dot(simd, &self[line], &self[line]);
@@ -93,7 +95,7 @@ impl Lines {
     }
 
     #[inline(always)]
-    fn distance<S: pulp::Simd>(&self, simd: S, other: &Self) -> f32 {
+    fn distance<S: Simd>(&self, simd: S, other: &Self) -> f32 {
         // The room after each line holds zeros.
         let ((own, _), (other, _)) = (S::as_simd_f32s(&self.values), S::as_simd_f32s(&other.values));
         let mut sum = simd.splat_f32s(0.0);
@@ -109,7 +111,7 @@ impl Lines {
     fn row_energies(&self, lines: std::ops::Range<usize>, out: &mut [f32]) {
         out.fill(0.0);
         for line in lines {
-            for (sum, value) in out.iter_mut().zip(&self[line]) {
+            for (sum, value) in out.iter_mut().zip(self.whole(line)) {
                 *sum += value * value;
             }
         }
@@ -174,6 +176,13 @@ impl Singular {
         self.rotation.columns
     }
 
+    /// λ, with zeros to fill the last vector.
+    fn padded_eigenvalues(&self) -> Vec<f32> {
+        let mut padded = self.eigenvalues.clone();
+        padded.resize(padded.len().next_multiple_of(LINE), 0.0);
+        padded
+    }
+
     /// A zero signal with the rows of X.
     fn signal(&self) -> Lines {
         Lines::zeros(self.lines(), self.devices())
@@ -207,20 +216,20 @@ impl<'a> Products<'a> {
 
     /// Takes `sign` times `signal` as the right-hand side.
     #[inline(always)]
-    fn take(factors: &mut Factors, sign: f32, signal: &Lines) {
-        factors.set_lines(sign, &signal.values, [signal.count, signal.rows, signal.stride]);
+    fn take<S: Simd>(simd: S, factors: &mut Factors, sign: f32, signal: &Lines) {
+        factors.set_lines(simd, sign, &signal.values, [signal.count, signal.rows, signal.stride]);
     }
 
     /// Turns to a new sample.
     #[inline(always)]
-    fn load<S: pulp::Simd>(&mut self, simd: S, sample: &[f32]) {
+    fn load<S: Simd>(&mut self, simd: S, sample: &[f32]) {
         let Self { basis, factors, given, measurements, .. } = self;
         given.load(sample);
         self.energy = given.energy(simd);
-        Self::take(factors, 1.0, given);
+        Self::take(simd, factors, 1.0, given);
         basis.rotation.product(basis.set, factors, None, &mut measurements.values);
         if let Some(range) = &basis.range {
-            Self::take(factors, -1.0, measurements);
+            Self::take(simd, factors, -1.0, measurements);
             range.add_product(basis.set, factors, &mut given.values);
             self.unexplained = given.energy(simd);
         }
@@ -228,29 +237,29 @@ impl<'a> Products<'a> {
 
     /// `out` = Uᴴ Y − A X, over the rows of X whose weight exceeds `least`.
     #[inline(always)]
-    fn residual(&mut self, signal: &Lines, weights: &[f32], least: f32, out: &mut Lines) {
-        if weights.iter().filter(|&&weight| weight <= least).count() < weights.len() / 8 {
-            Self::take(&mut self.factors, -1.0, signal);
-        } else {
-            // A NaN is kept, so that divergence shows.
-            let counts = |weight: f32| weight > least || weight.is_nan();
-            self.factors.set_chosen(weights, counts, &signal.values, [signal.count, signal.stride]);
-        }
+    fn residual<S: Simd>(&mut self, simd: S, signal: &Lines, weights: &[f32], least: f32, out: &mut Lines) {
+        self.factors.set_chosen(
+            simd,
+            (weights, least),
+            &signal.values,
+            [signal.count, signal.rows, signal.stride],
+        );
         let Self { basis, factors, measurements, .. } = self;
         basis.rotated.product(basis.set, factors, Some(&measurements.values), &mut out.values);
     }
 
     /// `out` = A X.
-    fn image(&mut self, signal: &Lines, out: &mut Lines) {
-        Self::take(&mut self.factors, 1.0, signal);
-        self.basis.rotated.product(self.basis.set, &self.factors, None, &mut out.values);
+    #[inline(always)]
+    fn image<S: Simd>(&mut self, simd: S, signal: &Lines, out: &mut Lines) {
+        Self::take(simd, &mut self.factors, 1.0, signal);
+        self.basis.rotated.product(self.basis.set, &mut self.factors, None, &mut out.values);
     }
 
     /// `out` = `base` − Aᴴ R. Without a base, `out` is its own.
     #[inline(always)]
-    fn subtract_back(&mut self, residual: &Lines, base: Option<&Lines>, out: &mut Lines) {
+    fn subtract_back<S: Simd>(&mut self, simd: S, residual: &Lines, base: Option<&Lines>, out: &mut Lines) {
         let Self { basis, factors, .. } = self;
-        Self::take(factors, -1.0, residual);
+        Self::take(simd, factors, -1.0, residual);
         match base {
             Some(base) => basis.adjoint.product(basis.set, factors, Some(&base.values), &mut out.values),
             None => basis.adjoint.add_product(basis.set, factors, &mut out.values),

@@ -26,10 +26,10 @@ impl VampTraining {
     /// carry the gradient by the parameters, and all else that was reached.
     pub fn run(self, measurements: Tensor<4>, layers: Tensor<2>) -> ([Tensor<4>; 2], Reached) {
         let dims = [measurements.dims()[0], self.basis.columns, self.basis.parts, self.basis.devices()];
-        let (lines, call) = (self.basis.lines(), Arc::new(Call { run: self, reached: OnceLock::new() }));
-        let both = kernel::run(call.clone(), measurements, layers);
+        let (lines, call) = (self.basis.lines(), Call { run: self, reached: OnceLock::new() });
+        let both = kernel::run(&call, measurements, layers);
         let outputs = [both.clone().narrow(2, 0, lines).reshape(dims), both.narrow(2, lines, 1)];
-        (outputs, call.reached.get().cloned().unwrap_or_default())
+        (outputs, call.reached.into_inner().unwrap_or_default())
     }
 }
 
@@ -258,7 +258,7 @@ impl<'a> Backward<'a> {
         for (z, r) in self.message.values.iter_mut().zip(self.noisy.values.iter()) {
             *z += r;
         }
-        state.products.image(&self.noisy, &mut self.residual);
+        state.products.image(simd, &self.noisy, &mut self.residual);
         for (column, &variance) in state.variance.iter().enumerate() {
             let (shift, power) = (state.noise * ridge / variance, &state.power[column]);
             for ((plain, square), lambda) in plain.iter_mut().zip(&mut *squares).zip(lambda) {
@@ -351,6 +351,6 @@ impl<'a> Backward<'a> {
                 }
             }
         }
-        state.products.subtract_back(&self.residual, None, &mut self.message);
+        state.products.subtract_back(simd, &self.residual, None, &mut self.message);
     }
 }

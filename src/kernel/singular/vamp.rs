@@ -162,7 +162,7 @@ impl<'a> State<'a> {
                 white: 1.0,
                 depth: 0,
             },
-            lambda: basis.eigenvalues.iter().copied().chain(std::iter::repeat(0.0)).take(whole).collect(),
+            lambda: basis.padded_eigenvalues(),
             scratch: [vec![0.0; whole], vec![0.0; whole]],
             ones: vec![1.0; rank.max(rows)],
         }
@@ -257,12 +257,12 @@ impl<'a> State<'a> {
             let factor = if self.learned.is_some() { (mean * (*surprise + floor)).sqrt() } else { *surprise };
             *surprise = factor * expected + floor;
         }
-        self.products.subtract_back(&self.misfit, Some(&self.message), &mut self.noisy);
+        self.products.subtract_back(simd, &self.misfit, Some(&self.message), &mut self.noisy);
     }
 
     /// Moves Z and its residual, and leaves the residual of X in `misfit`.
     #[inline(always)]
-    fn pass_message(&mut self, onsager: f32, step: f32) {
+    fn pass_message<S: Simd>(&mut self, simd: S, onsager: f32, step: f32) {
         let (parts, kept) = (self.products.basis.parts, 1.0 - step);
         let recurs =
             self.mixture.divergence.iter().all(|&divergence| alpha_of(divergence, onsager) <= STABLE);
@@ -280,9 +280,15 @@ impl<'a> State<'a> {
             }
         }
         if recurs {
-            self.products.residual(&self.signal, &self.mixture.probability, UNLIKELY, &mut self.misfit);
+            self.products.residual(simd, &self.signal, &self.mixture.probability, UNLIKELY, &mut self.misfit);
         } else {
-            self.products.residual(&self.message, &self.ones[..self.message.rows], 0.0, &mut self.misfit);
+            self.products.residual(
+                simd,
+                &self.message,
+                &self.ones[..self.message.rows],
+                0.0,
+                &mut self.misfit,
+            );
         }
         for line in 0..self.message.count {
             let alpha = alpha_of(self.mixture.divergence[line / parts], onsager);
@@ -326,7 +332,7 @@ impl<'a> State<'a> {
             Some(learned) => learned.denoise(simd, mixture, (noisy, noisy_variance), [caution, odds], signal),
             None => mixture.denoise(simd, noisy, noisy_variance, [caution, odds], signal),
         }
-        self.pass_message(onsager, (1.0 - damping).max(0.01) * self.pace);
+        self.pass_message(simd, onsager, (1.0 - damping).max(0.01) * self.pace);
 
         let (divergence, devices) = (&self.mixture.divergence, basis.devices() as f32);
         let fitted = divergence.iter().sum::<f32>() / basis.columns as f32 * devices;
@@ -368,7 +374,7 @@ impl<'a> State<'a> {
                 Verdict { check: best.check, white: best.white, ..*last },
             ),
         };
-        products.residual(signal, probability, UNLIKELY, left);
+        products.residual(simd, signal, probability, UNLIKELY, left);
         let (misfit, energy) = (left.energy(simd) + products.unexplained, products.energy);
         let (fits, starts) = (misfit <= energy, [out.signal.len(), out.rows.len()]);
         signal.push_to(&mut out.signal);
@@ -387,7 +393,7 @@ impl<'a> State<'a> {
             // The next layer overwrites both buffers before it reads them.
             let (matched, energies) = (&mut self.noisy, &mut self.mixture.probability);
             matched.values.fill(0.0);
-            products.subtract_back(left, None, matched);
+            products.subtract_back(simd, left, None, matched);
             matched.row_energies(0..matched.count, energies);
             out.peak.push(energies.iter().copied().fold(0.0, f32::max));
         }

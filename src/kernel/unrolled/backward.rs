@@ -1,227 +1,65 @@
 //! The backward pass of one sample.
 
-use std::ops::Range;
-use std::slice::{ChunksExact, ChunksExactMut};
+use std::cell::RefCell;
+
+use pulp::{Simd, WithSimd};
 
 use super::guard::{Bound, Shortened};
-use super::{COEFFICIENTS, Coefficients, Plan, dots, norm, shrink_factor};
-use crate::kernel::simd::LINE;
+use super::rows::{by_group, clear, group_sums, width, with_width};
+use super::tape::{Tape, Taped};
+use super::{COEFFICIENTS, Coefficients, Plan, norm, shrink_factor};
+use crate::kernel::simd::{Aligned, gather_rows, mul_add, vectors, vectors_mut};
 
-/// Rows of X with three vectors on each, layer after layer.
-#[derive(Debug, Default)]
-pub(super) struct Rows {
-    rows: Vec<u32>,
-    values: Vec<f32>,
+/// Signals by rows. They hold what earlier samples left, so a row is cleared before it is used.
+#[derive(Default)]
+struct Scratch {
+    /// The gradient of a layer's output, and what is known of that of its input.
+    after: Aligned,
+    before: Aligned,
+    adjoint: Adjoint,
 }
 
-/// What the forward pass keeps.
-#[derive(Debug, Default)]
-pub(super) struct Tape {
-    /// The rows that survived the shrinkage, with V, U and X − X_previous.
-    pub shrunk: Rows,
-    /// The rows of each shortened layer's output, with D, G D and U.
-    pub moves: Rows,
-    layers: Vec<Entry>,
+thread_local! {
+    static SCRATCH: RefCell<Scratch> = RefCell::default();
 }
 
-#[derive(Debug)]
-struct Entry {
-    shrunk: Range<usize>,
-    moves: Range<usize>,
-    shortened: Option<Shortened>,
-}
-
-impl Rows {
-    #[inline(always)]
-    pub fn push(&mut self, row: u32, [a, b, c]: [&[f32]; 3]) {
-        self.rows.push(row);
-        self.values.extend_from_slice(a);
-        self.values.extend_from_slice(b);
-        self.values.extend_from_slice(c);
-    }
-
-    /// Adds `rows`, which lie side by side in signals of `lines` lines that are `width` apart. An entry of
-    /// each of those gives one of each vector.
-    #[inline(always)]
-    pub fn push_lines<const SIGNALS: usize>(
-        &mut self,
-        rows: &[u32],
-        signals: [&[f32]; SIGNALS],
-        [lines, width]: [usize; 2],
-        entries: impl Fn([f32; SIGNALS]) -> [f32; 3],
-    ) {
-        let start = self.values.len();
-        self.rows.extend_from_slice(rows);
-        self.values.resize(start + 3 * lines * rows.len(), 0.0);
-        for line in 0..lines {
-            let signals = signals.map(|signal| &signal[line * width..][..rows.len()]);
-            for (at, kept) in (0..rows.len()).zip(self.values[start..].chunks_exact_mut(3 * lines)) {
-                [kept[line], kept[lines + line], kept[2 * lines + line]] =
-                    entries(std::array::from_fn(|signal| signals[signal][at]));
-            }
-        }
-    }
-
-    /// These entries' rows, and their three vectors.
-    #[inline(always)]
-    fn get(&self, entries: &Range<usize>, lines: usize) -> (&[u32], ChunksExact<'_, f32>) {
-        (&self.rows[entries.clone()], self.values[3 * lines * entries.start..].chunks_exact(3 * lines))
-    }
-}
-
-impl Tape {
-    pub fn end_layer(&mut self) {
-        let (first, moves) = (self.layers.last().map_or(0, |last| last.shrunk.end), self.moves.rows.len());
-        self.layers.push(Entry {
-            shrunk: first..self.shrunk.rows.len(),
-            moves: moves..moves,
-            shortened: None,
-        });
-    }
-
-    /// Gives the moves pushed since `end_layer` to that layer.
-    pub fn shorten(&mut self, shortened: Shortened) {
-        if let Some(last) = self.layers.last_mut() {
-            (last.moves.end, last.shortened) = (self.moves.rows.len(), Some(shortened));
-        }
-    }
-
-    /// Empties the tape and keeps its memory.
-    pub fn clear(&mut self) {
-        for Rows { rows, values } in [&mut self.shrunk, &mut self.moves] {
-            rows.clear();
-            values.clear();
-        }
-        self.layers.clear();
-    }
-
-    /// The support of X after `depth` layers.
-    fn support(&self, depth: usize) -> &[u32] {
-        match depth.checked_sub(1).map(|layer| &self.layers[layer]) {
-            None => &[],
-            Some(Entry { shortened: None, shrunk, .. }) => &self.shrunk.rows[shrunk.clone()],
-            Some(Entry { moves, .. }) => &self.moves.rows[moves.clone()],
-        }
-    }
-}
-
-/// Scratch memory for products with Gᴴ. Each row of a signal is padded to `width`.
-struct Adjoint<'a> {
-    plan: &'a Plan,
-    width: usize,
+/// Products with Gᴴ.
+#[derive(Default)]
+struct Adjoint {
     every_pilot: Vec<u32>,
-    input: Vec<f32>,
+    input: Aligned,
     /// Bᴴ times the input.
-    residual: Vec<f32>,
-    output: Vec<f32>,
+    residual: Aligned,
+    output: Aligned,
 }
 
-impl Adjoint<'_> {
-    /// Makes room for an input on this many rows, and hands them out.
-    fn rows(&mut self, count: usize) -> ChunksExactMut<'_, f32> {
-        self.input.resize(count * self.width, 0.0);
-        self.input.chunks_exact_mut(self.width)
-    }
-
-    /// Gᴴ times the input, which lies on `rows`, on the rows `wanted`. With `by_weights`, `residual`
-    /// is sure to be filled.
-    fn apply(&mut self, rows: &[u32], wanted: &[u32], by_weights: bool) -> ChunksExact<'_, f32> {
-        let Self { plan, width, every_pilot, input, residual, output } = self;
-        let (set, length, width) = (plan.set, plan.pilot_length(), *width);
+impl Adjoint {
+    /// Sets the output to Gᴴ times the input, which lies on `rows`, on the rows `wanted`. With `by_weights`,
+    /// `residual` is sure to be filled.
+    fn apply(&mut self, plan: &Plan, rows: &[u32], wanted: &[u32], by_weights: bool) {
+        let Self { every_pilot, input, residual, output } = self;
+        let (set, length, width) = (plan.set, plan.pilot_length(), width(plan.form.lines));
         let gram =
             plan.gram.as_ref().filter(|_| rows.len() * wanted.len() <= (rows.len() + wanted.len()) * length);
+        every_pilot.extend(every_pilot.len() as u32..length as u32);
+        let every_pilot = &every_pilot[..length];
         if by_weights || (gram.is_none() && !wanted.is_empty()) {
-            residual.resize(length * width, 0.0);
+            residual.grow(length * width);
             plan.weights.adjoint_gather(set, rows, input, every_pilot, residual, width);
         }
-        output.resize(wanted.len() * width, 0.0);
         match gram {
             Some(gram) => gram.adjoint_gather(set, rows, input, wanted, output, width),
             None => plan.sensing.adjoint_gather(set, every_pilot, residual, wanted, output, width),
         }
-        output.chunks_exact(width)
     }
 
     /// Adds `factor` times the last residual to the gradient of Y, `[M, P, L]`.
-    fn add_residual(&self, factor: f32, measurements: &mut [f32]) {
-        let length = self.plan.pilot_length();
+    fn add_residual(&self, plan: &Plan, factor: f32, measurements: &mut [f32]) {
+        let (length, width) = (plan.pilot_length(), width(plan.form.lines));
         for (at, sum) in measurements.iter_mut().enumerate() {
-            *sum += factor * self.residual[at % length * self.width + at / length];
+            *sum += factor * self.residual[at % length * width + at / length];
         }
     }
-}
-
-#[inline(always)]
-fn add_scaled(sum: &mut [f32], factor: f32, values: &[f32]) {
-    let values = &values[..sum.len()];
-    for at in 0..sum.len() {
-        sum[at] += factor * values[at];
-    }
-}
-
-/// Takes the gradient of a row of X back through the shrinkage of `v` into `out`, and returns its
-/// contributions to the gradients of θ and κ.
-#[inline(always)]
-fn through_shrinkage<const GROUPS: usize>(
-    v: &[f32],
-    gradient: &[f32],
-    threshold: f32,
-    concavity: f32,
-    out: &mut [f32],
-) -> [f32; 2] {
-    let (energies, projections) = (dots::<GROUPS>(v, v), dots::<GROUPS>(v, gradient));
-    let (mut factors, mut radial, mut result) = ([0.0; GROUPS], [0.0; GROUPS], [0.0; 2]);
-    for group in 0..GROUPS {
-        let norm = norm(energies[group]);
-        factors[group] = shrink_factor(norm, threshold, concavity);
-        if factors[group] > 0.0 && factors[group] < 1.0 {
-            let slope = projections[group] / (1.0 - concavity);
-            radial[group] = slope * threshold / (norm * norm * norm);
-            result = [result[0] - slope / norm, result[1] + slope * factors[group]];
-        }
-    }
-    for line in 0..v.len() {
-        out[line] = factors[line % GROUPS] * gradient[line] + radial[line % GROUPS] * v[line];
-    }
-    result
-}
-
-/// Takes `after` from the gradient of X + t D to that of X + D, and adds the rest to the gradients of
-/// X, `before`, and of Y. Returns the gradient of log t.
-#[inline(always)]
-fn through_guard(
-    adjoint: &mut Adjoint,
-    Shortened { share, bound, curvature }: Shortened,
-    (rows, kept): (&[u32], ChunksExact<f32>),
-    [after, before]: [&mut [f32]; 2],
-    measurements: Option<&mut [f32]>,
-    lines: usize,
-) -> f32 {
-    let moves = || rows.iter().map(|&row| row as usize * lines).zip(kept.clone());
-    let mut by_share = 0.0;
-    for ((at, kept), input) in moves().zip(adjoint.rows(rows.len())) {
-        input[..lines].copy_from_slice(&kept[..lines]);
-        by_share += share * dots::<1>(&kept[..lines], &after[at..])[0];
-    }
-    let (by_length, by_descent) = match bound {
-        Bound::Length(length) => (2.0 * by_share / length, 0.0),
-        Bound::Descent(descent) => (0.0, by_share / descent),
-    };
-    let by_curvature = -by_share / curvature;
-    for ((at, kept), mirrored) in moves().zip(adjoint.apply(rows, rows, measurements.is_some())) {
-        for line in 0..lines {
-            let [moved, image, update] = [kept[line], kept[lines + line], kept[2 * lines + line]];
-            let through_share =
-                by_length * moved + by_descent * update + by_curvature * (image + mirrored[line]);
-            let by_move = share * after[at + line] + through_share;
-            before[at + line] += after[at + line] - by_move - by_descent * mirrored[line];
-            after[at + line] = by_move;
-        }
-    }
-    if let Some(measurements) = measurements {
-        adjoint.add_residual(by_descent, measurements);
-    }
-    by_share
 }
 
 impl Plan {
@@ -235,87 +73,178 @@ impl Plan {
         output: &[f32],
         measurements: Option<&mut [f32]>,
     ) -> Vec<Coefficients> {
-        self.set.compile(
-            #[inline(always)]
-            // Constant widths unroll the loops over a row, as in the forward pass.
-            || match (self.form.groups, self.form.lines) {
-                (1, 1) => self.backward_with::<1>(tape, layers, first, output, measurements, 1),
-                (1, 12) => self.backward_with::<1>(tape, layers, first, output, measurements, 12),
-                (1, lines) => self.backward_with::<1>(tape, layers, first, output, measurements, lines),
-                (_, lines) => self.backward_with::<2>(tape, layers, first, output, measurements, lines),
-            },
-        )
+        SCRATCH.with_borrow_mut(|scratch| {
+            let Scratch { after, before, adjoint: Adjoint { input, output: image, .. } } = scratch;
+            for signal in [after, before, input, image] {
+                signal.grow(self.devices() * width(self.form.lines));
+            }
+            self.set.run(Backward { plan: self, scratch, tape, layers, first, output, measurements })
+        })
     }
+}
+
+struct Backward<'a> {
+    plan: &'a Plan,
+    scratch: &'a mut Scratch,
+    tape: &'a Tape,
+    layers: &'a [Coefficients],
+    first: usize,
+    output: &'a [f32],
+    measurements: Option<&'a mut [f32]>,
+}
+
+impl WithSimd for Backward<'_> {
+    type Output = Vec<Coefficients>;
 
     #[inline(always)]
-    fn backward_with<const GROUPS: usize>(
-        &self,
-        tape: &Tape,
-        layers: &[Coefficients],
-        first: usize,
-        output: &[f32],
-        mut measurements: Option<&mut [f32]>,
-        lines: usize,
-    ) -> Vec<Coefficients> {
-        let (devices, length) = (self.devices(), self.pilot_length());
-        let width = lines.next_multiple_of(LINE);
-
-        // By rows: the gradient of the layer's output, and what is known of that of its input.
-        let (mut after, mut before) = (vec![0.0; devices * lines], vec![0.0; devices * lines]);
-        for row in tape.support(layers.len()).iter().map(|&row| row as usize) {
-            (0..lines).for_each(|line| after[row * lines + line] = output[line * devices + row]);
+    fn with_simd<S: Simd>(self, simd: S) -> Vec<Coefficients> {
+        let form = &self.plan.form;
+        match form.groups {
+            1 => with_width!(form.lines, |width| self.run::<S, 1>(simd, width)),
+            _ => self.run::<S, 2>(simd, width(form.lines)),
         }
-        let (every_pilot, (input, residual, output)) = ((0..length as u32).collect(), Default::default());
-        let mut adjoint = Adjoint { plan: self, width, every_pilot, input, residual, output };
+    }
+}
+
+impl Backward<'_> {
+    #[inline(always)]
+    fn run<S: Simd, const GROUPS: usize>(mut self, simd: S, width: usize) -> Vec<Coefficients> {
+        let Self { plan, tape, layers, first, .. } = self;
+        let (last, each) = (tape.support(layers.len()), width / S::F32_LANES);
+        clear(&mut self.scratch.after, last, width);
+        for row in last.iter().map(|&row| row as usize) {
+            let out = &mut self.scratch.after[row * width..];
+            gather_rows(self.output, [plan.form.lines, plan.devices()], std::iter::once((row, out)));
+        }
+        clear(&mut self.scratch.before, tape.support(layers.len().saturating_sub(1)), width);
         let mut gradients = vec![[0.0; COEFFICIENTS]; layers.len()];
-        for (layer, &[step, threshold, concavity, momentum, reach]) in
+        for (layer, &coefficients @ [step, _, _, momentum, reach]) in
             layers.iter().enumerate().skip(first).rev()
         {
-            let Entry { shrunk, moves, shortened } = &tape.layers[layer];
+            let Taped { shrunk, moves, shortened } = &tape.layers[layer];
+            let [mut by_length, mut by_share] = [0.0; 2];
             if let Some(shortened) = *shortened {
-                let (kept, signals) = (tape.moves.get(moves, lines), [&mut after[..], &mut before]);
-                let by_share =
-                    through_guard(&mut adjoint, shortened, kept, signals, measurements.as_deref_mut(), lines);
-                let by_step =
-                    if matches!(shortened.bound, Bound::Length(_)) { -by_share / step } else { 0.0 };
-                gradients[layer] = [by_step, 0.0, 0.0, 0.0, by_share / reach];
+                by_share = self.through_guard(simd, shortened, tape.moves.get(moves, width), width);
+                by_length = if matches!(shortened.bound, Bound::Length(_)) { -by_share / step } else { 0.0 };
             }
-            let (rows, kept) = tape.shrunk.get(shrunk, lines);
-            for ((&row, kept), out) in rows.iter().zip(kept).zip(adjoint.rows(rows.len())) {
-                let out = &mut out[..lines];
-                let [by_threshold, by_concavity] = through_shrinkage::<GROUPS>(
-                    &kept[..lines],
-                    &after[row as usize * lines..][..lines],
-                    threshold,
-                    concavity,
-                    out,
-                );
-                let terms = [
-                    dots::<1>(out, &kept[lines..])[0],
-                    by_threshold,
-                    by_concavity,
-                    dots::<1>(out, &kept[2 * lines..])[0],
-                ];
-                gradients[layer].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
-            }
+            let (rows, kept) = tape.shrunk.get(shrunk, width);
+            let [by_step, by_threshold, by_concavity, by_momentum] =
+                self.through_shrinkage::<S, GROUPS>(simd, coefficients, (rows, kept), width);
+            gradients[layer] =
+                [by_length + by_step, by_threshold, by_concavity, by_momentum, by_share / reach];
+
             // `after` is done with, and now collects the gradient of the X before the input.
-            after.fill(0.0);
-            for (&row, moved) in rows.iter().zip(adjoint.input.chunks_exact(width)) {
-                let at = row as usize * lines;
-                let (input, earlier, moved) =
-                    (&mut before[at..][..lines], &mut after[at..][..lines], &moved[..lines]);
-                add_scaled(input, 1.0 + momentum, moved);
-                add_scaled(earlier, -momentum, moved);
-            }
+            let Scratch { after, before, adjoint } = &mut *self.scratch;
+            clear(after, tape.support(layer.saturating_sub(1)), width);
             let inputs = if layer > first { tape.support(layer) } else { &[] };
-            for (&row, spread) in inputs.iter().zip(adjoint.apply(rows, inputs, measurements.is_some())) {
-                add_scaled(&mut before[row as usize * lines..][..lines], -step, spread);
+            adjoint.apply(plan, rows, inputs, self.measurements.is_some());
+            let terms = [(1.0 + momentum, rows, &adjoint.input), (-step, inputs, &adjoint.output)];
+            for (factor, rows, values) in terms {
+                add_rows(simd, factor, rows, values, before, each);
             }
-            if let Some(measurements) = &mut measurements {
-                adjoint.add_residual(step, measurements);
+            add_rows(simd, -momentum, rows, &adjoint.input, after, each);
+            if let Some(measurements) = &mut self.measurements {
+                adjoint.add_residual(plan, step, measurements);
             }
-            std::mem::swap(&mut after, &mut before);
+            std::mem::swap(after, before);
         }
         gradients
+    }
+
+    /// Takes the gradient of X back to that of V, as the adjoint's input. Returns those of γ, θ, κ and β.
+    #[inline(always)]
+    fn through_shrinkage<S: Simd, const GROUPS: usize>(
+        &mut self,
+        simd: S,
+        [_, threshold, concavity, ..]: Coefficients,
+        (rows, kept): (&[u32], &[f32]),
+        width: usize,
+    ) -> [f32; 4] {
+        let (each, gain, zero) = (width / S::F32_LANES, (1.0 - concavity).recip(), simd.splat_f32s(0.0));
+        let Scratch { after, adjoint, .. } = &mut *self.scratch;
+        let (after, inputs) =
+            (vectors::<S>(after), vectors_mut::<S>(&mut adjoint.input).chunks_exact_mut(each));
+        let ([mut by_step, mut by_momentum], [mut by_threshold, mut by_concavity]) = ([zero; 2], [0.0; 2]);
+        for ((&row, kept), out) in rows.iter().zip(vectors::<S>(kept).chunks_exact(3 * each)).zip(inputs) {
+            let (gradient, [mut energy, mut projection]) = (&after[row as usize * each..][..each], [zero; 2]);
+            for at in 0..each {
+                energy = mul_add(simd, kept[at], kept[at], energy);
+                projection = mul_add(simd, kept[at], gradient[at], projection);
+            }
+            let (mut factors, mut radial) =
+                (group_sums::<S, GROUPS>(simd, energy), group_sums::<S, GROUPS>(simd, projection));
+            for (factor, radial) in factors.iter_mut().zip(&mut radial) {
+                let inverse = norm(*factor).recip();
+                *factor = shrink_factor(threshold * inverse, gain);
+                let slope = *radial * gain * f32::from((*factor > 0.0) & (*factor < 1.0));
+                *radial = slope * inverse * (threshold * inverse) * inverse;
+                (by_threshold, by_concavity) =
+                    (by_threshold - slope * inverse, by_concavity + slope * *factor);
+            }
+            for at in 0..each {
+                let along = simd.mul_f32s(by_group(simd, radial), kept[at]);
+                out[at] = mul_add(simd, by_group(simd, factors), gradient[at], along);
+                by_step = mul_add(simd, out[at], kept[each + at], by_step);
+                by_momentum = mul_add(simd, out[at], kept[2 * each + at], by_momentum);
+            }
+        }
+        [simd.reduce_sum_f32s(by_step), by_threshold, by_concavity, simd.reduce_sum_f32s(by_momentum)]
+    }
+
+    /// Takes `after` from the gradient of X + t D to that of X + D, and adds the rest to the gradients of
+    /// X and of Y. Returns the gradient of log t.
+    #[inline(always)]
+    fn through_guard<S: Simd>(
+        &mut self,
+        simd: S,
+        Shortened { share, bound, curvature }: Shortened,
+        (rows, kept): (&[u32], &[f32]),
+        width: usize,
+    ) -> f32 {
+        let (each, Scratch { after, before, adjoint }) = (width / S::F32_LANES, &mut *self.scratch);
+        let (after, before) = (vectors_mut::<S>(after), vectors_mut::<S>(before));
+        let moves =
+            || rows.iter().map(|&row| row as usize * each).zip(vectors::<S>(kept).chunks_exact(3 * each));
+        let mut along = simd.splat_f32s(0.0);
+        for ((row, kept), input) in moves().zip(vectors_mut::<S>(&mut adjoint.input).chunks_exact_mut(each)) {
+            for at in 0..each {
+                (input[at], along) = (kept[at], mul_add(simd, kept[at], after[row + at], along));
+            }
+        }
+        let by_share = share * simd.reduce_sum_f32s(along);
+        let (by_length, by_descent) = match bound {
+            Bound::Length(length) => (2.0 * by_share / length, 0.0),
+            Bound::Descent(descent) => (0.0, by_share / descent),
+        };
+        adjoint.apply(self.plan, rows, rows, self.measurements.is_some());
+        for ((row, kept), mirrored) in moves().zip(vectors::<S>(&adjoint.output).chunks_exact(each)) {
+            for at in 0..each {
+                let (outer, both) = (after[row + at], simd.add_f32s(kept[each + at], mirrored[at]));
+                let mut by_move = simd.mul_f32s(simd.splat_f32s(share), outer);
+                let terms =
+                    [(by_length, kept[at]), (by_descent, kept[2 * each + at]), (-by_share / curvature, both)];
+                for (factor, vector) in terms {
+                    by_move = mul_add(simd, simd.splat_f32s(factor), vector, by_move);
+                }
+                let rest =
+                    mul_add(simd, simd.splat_f32s(-by_descent), mirrored[at], simd.sub_f32s(outer, by_move));
+                (before[row + at], after[row + at]) = (simd.add_f32s(before[row + at], rest), by_move);
+            }
+        }
+        if let Some(measurements) = &mut self.measurements {
+            adjoint.add_residual(self.plan, by_descent, measurements);
+        }
+        by_share
+    }
+}
+
+/// Adds `factor` times the values, row after row of `each` vectors, to the given rows of `sums`.
+#[inline(always)]
+fn add_rows<S: Simd>(simd: S, factor: f32, rows: &[u32], values: &[f32], sums: &mut [f32], each: usize) {
+    let sums = vectors_mut::<S>(sums);
+    for (&row, values) in rows.iter().zip(vectors::<S>(values).chunks_exact(each)) {
+        for (sum, &value) in sums[row as usize * each..][..each].iter_mut().zip(values) {
+            *sum = mul_add(simd, simd.splat_f32s(factor), value, *sum);
+        }
     }
 }

@@ -1,30 +1,22 @@
 //! The forward pass, sample by sample.
 
-use super::backward::Tape;
+use pulp::{Simd, WithSimd};
+
 use super::guard::Guard;
 use super::lanes::Lanes;
-use super::narrow::{Narrow, NarrowLayer};
+use super::narrow::{Narrow, NarrowDown, NarrowLayer};
+use super::rows::{Iterate, width, with_width};
 use super::shrink::Shrink;
+use super::tape::Tape;
 use super::wide::Wide;
-use super::{Coefficients, Plan, dots, energy, has_settled};
+use super::{Coefficients, Plan, has_settled};
 use crate::kernel::factors::Factors;
 use crate::kernel::panels::stride;
 use crate::kernel::product::TILE;
-use crate::kernel::simd::Aligned;
+use crate::kernel::simd::{Aligned, dot, mul_add, vectors, vectors_mut};
 
-/// X by rows, `[N][lines]`, with the rows that are not zero in ascending order.
-#[derive(Debug, Default)]
-pub(super) struct Iterate {
-    pub values: Vec<f32>,
-    pub support: Vec<u32>,
-}
-
-impl Iterate {
-    fn push_negated(&self, factors: &mut Factors, lines: usize) {
-        let rows = self.support.iter().map(|&row| (row, &self.values[row as usize * lines..][..lines]));
-        factors.extend_negated(rows);
-    }
-}
+/// Tiles of columns that share one pass over B, which pushes G out of the cache.
+const GROUP_TILES: usize = 4;
 
 /// Scratch memory for one thread. Once made, it runs any number of samples without allocating.
 #[derive(Debug, Default)]
@@ -46,13 +38,12 @@ pub(crate) struct Workspace {
     pub(super) visited: usize,
     pub(super) current: Iterate,
     pub(super) previous: Iterate,
-    /// U on the candidate rows, `[candidate][lines]`.
-    pub(super) gathered: Vec<f32>,
-    /// The guard's D and G D on those rows.
-    pub(super) moves: Vec<f32>,
-    pub(super) images: Vec<f32>,
-    /// One row of V, and one of X − X_previous.
-    pub(super) row: Vec<f32>,
+    /// U on the candidate rows, `[candidate][width]`, before the layer's move and after it.
+    pub(super) gathered: Aligned,
+    pub(super) arrived: Aligned,
+    /// Room for one row, and for a support.
+    row: Aligned,
+    pub(super) listed: Vec<u32>,
     /// The groups that the last shrinkage left.
     pub(super) groups: usize,
     pub(super) narrow: Narrow,
@@ -118,7 +109,7 @@ impl Plan {
     /// How many samples share one pass over B. Narrow samples would each read all of it for a
     /// handful of products.
     pub(super) fn group(&self) -> usize {
-        (TILE * self.weights.planes / self.form.lines).max(1)
+        (GROUP_TILES * TILE * self.weights.planes / self.form.lines).max(1)
     }
 
     /// Runs one sample, `[M, P, L]`, into `signal`, `[M, P, N]`.
@@ -146,8 +137,6 @@ impl Workspace {
         let sizes @ [devices, length, lines, planes] =
             [plan.devices(), plan.pilot_length(), plan.form.lines, plan.weights.planes];
         if self.sizes != sizes {
-            let iterate =
-                || Iterate { values: vec![0.0; devices * lines], support: Vec::with_capacity(devices) };
             *self = Self {
                 sizes,
                 factors: Factors::new(devices.max(length), lines * plan.group(), planes),
@@ -158,121 +147,59 @@ impl Workspace {
                 energies: Aligned::zeros(2 * stride(devices)),
                 candidates: vec![0; stride(devices)],
                 visited: 0,
-                current: iterate(),
-                previous: iterate(),
-                gathered: vec![0.0; devices * lines],
-                moves: vec![0.0; devices * lines],
-                images: vec![0.0; devices * lines],
-                row: vec![0.0; 2 * lines],
+                current: Iterate::new(devices, lines),
+                previous: Iterate::new(devices, lines),
+                gathered: Aligned::zeros(devices * width(lines)),
+                arrived: Aligned::zeros(devices * width(lines)),
+                row: Aligned::zeros(width(lines)),
+                listed: Vec::with_capacity(devices),
                 groups: 0,
                 narrow: Narrow::new(plan),
                 wide: Lanes::new(lines, devices),
             };
         }
+        let matrices = [&plan.sensing, &plan.weights].into_iter().chain(&plan.gram);
+        matrices.for_each(|matrix| matrix.make_room(&mut self.factors));
     }
 
     /// Computes B Y for up to `Plan::group` samples.
     pub(super) fn correlate(&mut self, plan: &Plan, measurements: &[f32]) {
         self.fit(plan);
         let length = plan.pilot_length();
-        self.factors.set_lines(1.0, measurements, [measurements.len() / length, length, length]);
-        plan.weights.product(plan.set, &self.factors, None, &mut self.correlations);
+        self.factors.take(plan.set, measurements, [measurements.len() / length, length, length]);
+        plan.weights.product(plan.set, &mut self.factors, None, &mut self.correlations);
     }
 
     /// Runs one sample. Returns its iterations, and the energy of the change that the last one made to X.
-    pub(super) fn run(&mut self, plan: &Plan, request: Request, mut sink: Sink) -> (u32, f32) {
-        let (devices, lines) = (plan.devices(), plan.form.lines);
-        for iterate in [&mut self.current, &mut self.previous] {
-            iterate
-                .support
-                .drain(..)
-                .for_each(|row| iterate.values[row as usize * lines..][..lines].fill(0.0));
+    pub(super) fn run(&mut self, plan: &Plan, request: Request, sink: Sink) -> (u32, f32) {
+        plan.set.run(Layers { workspace: self, plan, request, sink })
+    }
+
+    /// Takes the negative of X as the factors, or that of Nesterov's point if there is a momentum.
+    #[inline(always)]
+    fn negate<S: Simd>(&mut self, simd: S, lines: usize, momentum: Option<f32>) {
+        let Self { factors, current, previous, row: point, .. } = self;
+        factors.reset(lines);
+        let Some(momentum) = momentum else {
+            return with_width!(lines, |width| for &row in &current.support {
+                factors.push_negated(simd, row, current.row(row, width));
+            });
+        };
+        let (width, momentum) = (width(lines), simd.splat_f32s(momentum));
+        for row in current.union(previous) {
+            let pairs =
+                vectors::<S>(current.row(row, width)).iter().zip(vectors::<S>(previous.row(row, width)));
+            for (point, (&now, &before)) in vectors_mut::<S>(point).iter_mut().zip(pairs) {
+                *point = mul_add(simd, momentum, simd.sub_f32s(now, before), now);
+            }
+            factors.push_negated(simd, row, point);
         }
-        self.groups = 0;
-        let (mut progress, mut narrowed) = (Progress::default(), false);
-        while progress.goes_on(request) {
-            if !narrowed && sink.tape.is_none() && plan.suits_wide(self.current.support.len(), progress.done)
-            {
-                plan.set.run(Wide {
-                    workspace: self,
-                    plan,
-                    request,
-                    sink: &mut sink,
-                    progress: &mut progress,
-                });
-                continue;
-            }
-            let (coefficients, later) = (request.layers[progress.done], &request.layers[progress.done + 1..]);
-            let shrunk = !(narrowed && self.narrow.covers(coefficients));
-            if shrunk {
-                if narrowed {
-                    self.narrow.write_back([&mut self.current, &mut self.previous], lines);
-                }
-                if narrowed || progress.done == 0 || !plan.form.guarded {
-                    self.find_update(plan, coefficients[3], request);
-                }
-                plan.set.run(Shrink { workspace: self, plan, coefficients, tape: sink.tape.as_deref_mut() });
-                narrowed = self.narrow_down(plan, request.slot * self.update.len(), later);
-            }
-            let (mut still, tape) = (false, sink.tape.as_deref_mut());
-            if narrowed {
-                let Self { narrow, factors, .. } = self;
-                plan.set.run(NarrowLayer { narrow, factors, plan, coefficients, shrunk, tape });
-            } else if plan.form.guarded {
-                std::mem::swap(&mut self.update, &mut self.earlier);
-                self.find_update(plan, 0.0, request);
-                still = plan.set.run(Guard { workspace: self, plan, coefficients, tape });
-            }
-            progress.done += 1;
-            if narrowed
-                && (request.tolerance.is_some()
-                    || request.depths.get(progress.written) == Some(&progress.done))
-            {
-                self.narrow.write_back([&mut self.current, &mut self.previous], lines);
-            }
-            progress.settled = match request.tolerance {
-                Some(tolerance) => {
-                    let [change, size] = self.last_change(lines);
-                    has_settled(tolerance, progress.done, change, size)
-                }
-                // The adaptive rule is at its fixed point, which further layers would not leave.
-                None => {
-                    still && plan.form.adaptive.is_some() && later.iter().all(|layer| *layer == coefficients)
-                }
-            };
-            while let Some(at) = progress.next_output(request) {
-                let signal = &mut *sink.signals[at];
-                for &row in &self.current.support {
-                    let values = &self.current.values[row as usize * lines..][..lines];
-                    values
-                        .iter()
-                        .enumerate()
-                        .for_each(|(line, &value)| signal[line * devices + row as usize] = value);
-                }
-                if let Some(misfit) = sink.misfits.get_mut(at) {
-                    *misfit = self.misfit(plan, request.measurements);
-                }
-            }
-        }
-        let iterations = if request.tolerance.is_some() { progress.done } else { request.layers.len() };
-        (iterations as u32, progress.change.unwrap_or_else(|| self.last_change(lines)[0]))
     }
 
     /// U, at X or at Nesterov's extrapolated point.
-    fn find_update(&mut self, plan: &Plan, momentum: f32, request: Request) {
-        let Self { factors, current, previous, .. } = self;
-        let lines = plan.form.lines;
-        factors.reset(lines);
-        if plan.form.nesterov {
-            let dropped = previous.support.iter().filter(|row| current.support.binary_search(row).is_err());
-            for row in current.support.iter().chain(dropped).map(|&row| row as usize) {
-                let (now, before) =
-                    (&current.values[row * lines..][..lines], &previous.values[row * lines..][..lines]);
-                factors.push(row, |line| -(now[line] + momentum * (now[line] - before[line])));
-            }
-        } else {
-            current.push_negated(factors, lines);
-        }
+    #[inline(always)]
+    fn find_update<S: Simd>(&mut self, simd: S, plan: &Plan, momentum: f32, request: Request) {
+        self.negate(simd, plan.form.lines, plan.form.nesterov.then_some(momentum));
         let mut update = std::mem::take(&mut self.update);
         self.update_from_factors(plan, request, &mut update);
         self.update = update;
@@ -290,8 +217,8 @@ impl Workspace {
             gram.product(plan.set, factors, Some(correlation), update);
         } else {
             self.subtract_fit(plan, measurements);
-            self.factors.set_lines(1.0, &self.residual, [lines, length, stride(length)]);
-            plan.weights.product(plan.set, &self.factors, None, update);
+            self.factors.take(plan.set, &self.residual, [lines, length, stride(length)]);
+            plan.weights.product(plan.set, &mut self.factors, None, update);
         }
     }
 
@@ -301,35 +228,112 @@ impl Workspace {
         for (line, measured) in self.residual.chunks_mut(stride(length)).zip(measurements.chunks(length)) {
             line[..length].copy_from_slice(measured);
         }
-        plan.sensing.add_product(plan.set, &self.factors, &mut self.residual);
+        plan.sensing.add_product(plan.set, &mut self.factors, &mut self.residual);
     }
 
-    /// ‖Y − S X‖².
-    fn misfit(&mut self, plan: &Plan, measurements: &[f32]) -> f32 {
-        self.factors.reset(plan.form.lines);
-        self.current.push_negated(&mut self.factors, plan.form.lines);
-        self.misfit_of_factors(plan, measurements)
-    }
-
-    pub(super) fn misfit_of_factors(&mut self, plan: &Plan, measurements: &[f32]) -> f32 {
+    /// ‖Y − S X‖², for the same X.
+    #[inline(always)]
+    pub(super) fn misfit_of_factors<S: Simd>(&mut self, simd: S, plan: &Plan, measurements: &[f32]) -> f32 {
         self.subtract_fit(plan, measurements);
-        self.residual
-            .chunks(stride(plan.pilot_length()))
-            .map(|line| energy(&line[..plan.pilot_length()]))
-            .sum()
+        let (length, mut sum) = (plan.pilot_length(), 0.0);
+        for line in self.residual.chunks(stride(length)) {
+            sum += dot(simd, &line[..length], &line[..length]);
+        }
+        sum
     }
 
-    /// The energies of X − X_previous and of X.
-    fn last_change(&self, lines: usize) -> [f32; 2] {
-        let Self { current, previous, .. } = self;
-        let (mut change, mut size) = (0.0, 0.0);
-        let dropped = previous.support.iter().filter(|row| current.support.binary_search(row).is_err());
-        for at in current.support.iter().chain(dropped).map(|&row| row as usize * lines) {
-            let (now, before) = (&current.values[at..][..lines], &previous.values[at..][..lines]);
-            change +=
-                now.iter().zip(before).map(|(now, before)| (now - before) * (now - before)).sum::<f32>();
-            size += dots::<1>(now, now)[0];
+    /// The energies of X − X_previous and of X, on the given rows.
+    #[inline(always)]
+    pub(super) fn change_on<S: Simd>(&self, simd: S, rows: impl Iterator<Item = u32>) -> [f32; 2] {
+        let (width, [mut change, mut size]) = (width(self.sizes[2]), [simd.splat_f32s(0.0); 2]);
+        for row in rows {
+            let (now, before) = (self.current.row(row, width), self.previous.row(row, width));
+            for (&now, &before) in vectors::<S>(now).iter().zip(vectors::<S>(before)) {
+                let difference = simd.sub_f32s(now, before);
+                (change, size) =
+                    (mul_add(simd, difference, difference, change), mul_add(simd, now, now, size));
+            }
         }
-        [change, size]
+        [simd.reduce_sum_f32s(change), simd.reduce_sum_f32s(size)]
+    }
+}
+
+/// All layers of one sample, each in the form that suits its support.
+struct Layers<'a, 'b, 'c> {
+    workspace: &'a mut Workspace,
+    plan: &'a Plan,
+    request: Request<'a>,
+    sink: Sink<'b, 'c>,
+}
+
+impl WithSimd for Layers<'_, '_, '_> {
+    type Output = (u32, f32);
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> (u32, f32) {
+        let Self { workspace: own, plan, request, mut sink } = self;
+        let lines = plan.form.lines;
+        own.current.clear(width(lines));
+        own.previous.clear(width(lines));
+        own.groups = 0;
+        let (mut progress, mut narrowed) = (Progress::default(), false);
+        while progress.goes_on(request) {
+            if !narrowed && sink.tape.is_none() && plan.suits_wide(own.current.support.len(), progress.done) {
+                let (sink, progress) = (&mut sink, &mut progress);
+                simd.vectorize(Wide { workspace: own, plan, request, sink, progress });
+                continue;
+            }
+            let (coefficients, later) = (request.layers[progress.done], &request.layers[progress.done + 1..]);
+            let shrunk = !(narrowed && own.narrow.covers(coefficients));
+            if shrunk {
+                if narrowed {
+                    own.narrow.write_back([&mut own.current, &mut own.previous]);
+                }
+                if narrowed || progress.done == 0 || !plan.form.guarded {
+                    own.find_update(simd, plan, coefficients[3], request);
+                }
+                simd.vectorize(Shrink { workspace: own, plan, coefficients, tape: sink.tape.as_deref_mut() });
+                narrowed = simd.vectorize(NarrowDown { workspace: own, plan, slot: request.slot, later });
+            }
+            let (mut still, tape) = (false, sink.tape.as_deref_mut());
+            if narrowed {
+                let Workspace { narrow, factors, .. } = own;
+                simd.vectorize(NarrowLayer { narrow, factors, plan, coefficients, shrunk, tape });
+            } else if plan.form.guarded {
+                std::mem::swap(&mut own.update, &mut own.earlier);
+                own.find_update(simd, plan, 0.0, request);
+                still = simd.vectorize(Guard { workspace: own, plan, coefficients, tape });
+            }
+            progress.done += 1;
+            if narrowed
+                && (request.tolerance.is_some()
+                    || request.depths.get(progress.written) == Some(&progress.done))
+            {
+                own.narrow.write_back([&mut own.current, &mut own.previous]);
+            }
+            progress.settled = match request.tolerance {
+                Some(tolerance) => {
+                    let [change, size] = own.change_on(simd, own.current.union(&own.previous));
+                    has_settled(tolerance, progress.done, change, size)
+                }
+                // The adaptive rule is at its fixed point, which further layers would not leave.
+                None => {
+                    still && plan.form.adaptive.is_some() && later.iter().all(|layer| *layer == coefficients)
+                }
+            };
+            while let Some(at) = progress.next_output(request) {
+                own.current.scatter(sink.signals[at], [lines, plan.devices()]);
+                if let Some(misfit) = sink.misfits.get_mut(at) {
+                    own.negate(simd, lines, None);
+                    *misfit = own.misfit_of_factors(simd, plan, request.measurements);
+                }
+            }
+        }
+        let iterations = if request.tolerance.is_some() { progress.done } else { request.layers.len() };
+        let change = match progress.change {
+            Some(change) => change,
+            None => own.change_on(simd, own.current.union(&own.previous))[0],
+        };
+        (iterations as u32, change)
     }
 }

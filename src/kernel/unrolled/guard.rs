@@ -2,11 +2,12 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::backward::Tape;
 use super::forward::Workspace;
-use super::{Coefficients, Plan, dots};
+use super::rows::with_width;
+use super::tape::Tape;
+use super::{Coefficients, Plan};
 use crate::kernel::panels::stride;
-use crate::kernel::simd::{dot, gather_rows, load, mul_add, store};
+use crate::kernel::simd::{gather_rows, mul_add, vectors, vectors_mut};
 
 /// A move with less than this share of the energy of X is rounding, and its curvature means nothing.
 pub(crate) const SETTLED: f32 = 1e-10;
@@ -32,17 +33,59 @@ pub(super) enum Bound {
     Descent(f32),
 }
 
-/// How a move is cut, unless all of it is taken.
+/// The sums that decide on a move, lane by lane.
+pub(super) struct Measures<S: Simd> {
+    simd: S,
+    /// ‖D‖², ‖X‖², Re⟨D, G D⟩ and Re⟨D, U⟩.
+    sums: [S::f32s; 4],
+}
+
+impl<S: Simd> Measures<S> {
+    #[inline(always)]
+    pub fn new(simd: S) -> Self {
+        Self { simd, sums: [simd.splat_f32s(0.0); 4] }
+    }
+
+    /// Takes X and U, each before the move and after it.
+    #[inline(always)]
+    pub fn add(&mut self, [before, now]: [S::f32s; 2], [pull, after]: [S::f32s; 2]) {
+        let (simd, [length, size, curvature, descent]) = (self.simd, &mut self.sums);
+        let moved = simd.sub_f32s(now, before);
+        *length = mul_add(simd, moved, moved, *length);
+        *size = mul_add(simd, before, before, *size);
+        // U falls by G D.
+        *curvature = mul_add(simd, moved, simd.sub_f32s(pull, after), *curvature);
+        *descent = mul_add(simd, moved, pull, *descent);
+    }
+
+    /// Whether the move was mere rounding.
+    #[inline(always)]
+    fn is_still(&self) -> bool {
+        self.simd.reduce_sum_f32s(self.sums[0]) + TINY < SETTLED * self.simd.reduce_sum_f32s(self.sums[1])
+    }
+
+    /// How the move is cut, unless all of it is taken.
+    #[inline(always)]
+    pub fn shortened(&self, [step, .., reach]: Coefficients) -> Option<Shortened> {
+        let (simd, [length, size, curvature, descent]) = (self.simd, self.sums);
+        let length = simd.reduce_sum_f32s(mul_add(simd, simd.splat_f32s(SETTLED), size, length)) + TINY;
+        let (curvature, descent) = (simd.reduce_sum_f32s(curvature), simd.reduce_sum_f32s(descent));
+        let allowed = 2.0 * reach * descent.max(length / step);
+        let bound = if descent > length / step { Bound::Descent(descent) } else { Bound::Length(length) };
+        if curvature <= allowed {
+            None
+        } else {
+            Some(Shortened { share: allowed / curvature, bound, curvature })
+        }
+    }
+}
+
+/// Takes `now` back to this share of its way from `before`.
 #[inline(always)]
-pub(super) fn shortened(
-    [step, .., reach]: Coefficients,
-    length: f32,
-    curvature: f32,
-    descent: f32,
-) -> Option<Shortened> {
-    let allowed = 2.0 * reach * descent.max(length / step);
-    let bound = if descent > length / step { Bound::Descent(descent) } else { Bound::Length(length) };
-    if curvature <= allowed { None } else { Some(Shortened { share: allowed / curvature, bound, curvature }) }
+pub(super) fn shorten<S: Simd>(simd: S, share: f32, before: &[S::f32s], now: &mut [S::f32s]) {
+    for (now, &before) in now.iter_mut().zip(before) {
+        *now = mul_add(simd, simd.splat_f32s(share), simd.sub_f32s(*now, before), before);
+    }
 }
 
 /// Runs once the workspace holds the layer's input as `previous` with its U as `earlier`, and the
@@ -60,87 +103,58 @@ impl WithSimd for Guard<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> bool {
-        match self.plan.form.lines {
-            1 => self.run(simd, 1),
-            2 => self.run(simd, 2),
-            8 => self.run(simd, 8),
-            12 => self.run(simd, 12),
-            16 => self.run(simd, 16),
-            lines => self.run(simd, lines),
-        }
+        with_width!(self.plan.form.lines, |width| self.run(simd, width))
     }
 }
 
 impl Guard<'_> {
     #[inline(always)]
-    fn run<S: Simd>(self, simd: S, lines: usize) -> bool {
-        let Self { workspace, plan, coefficients, mut tape } = self;
-        let Workspace {
-            update,
-            earlier,
-            candidates,
-            visited,
-            current,
-            previous,
-            gathered,
-            moves,
-            images,
-            ..
-        } = workspace;
-        let (update, earlier) = (&mut **update, &**earlier);
-        let (candidates, size) = (&candidates[..*visited], *visited * lines);
-        let (pulls, moves, images) = (&gathered[..size], &mut moves[..size], &mut images[..size]);
-        let mut inputs = 0.0;
-        for (&row, moved) in candidates.iter().zip(moves.chunks_exact_mut(lines)) {
-            let at = row as usize * lines;
-            let before = &previous.values[at..][..lines];
-            subtract(&current.values[at..][..lines], before, moved);
-            inputs += dots::<1>(before, before)[0];
-        }
-        // U falls by G D, where D is the move.
-        gather_rows(update, stride(plan.devices()), candidates, lines, images);
-        images.iter_mut().zip(pulls).for_each(|(image, pull)| *image = pull - *image);
-        let (length, curvature) =
-            (dot(simd, moves, moves) + SETTLED * inputs + TINY, dot(simd, moves, images));
-        let descent = dot(simd, moves, pulls);
-        let still = length < 2.0 * SETTLED * inputs;
-        let Some(cut @ Shortened { share, .. }) = shortened(coefficients, length, curvature, descent) else {
-            return still;
-        };
-        current.support.clear();
-        for (place, &row) in candidates.iter().enumerate() {
-            let (at, of_row) = (row as usize * lines, place * lines..(place + 1) * lines);
-            let (before, moved) = (&previous.values[at..][..lines], &moves[of_row.clone()]);
-            if before.iter().chain(moved).any(|&value| value != 0.0) {
-                advance(before, share, moved, &mut current.values[at..][..lines]);
-                current.support.push(row);
-                if let Some(tape) = &mut tape {
-                    tape.moves.push(row, [moved, &images[of_row.clone()], &pulls[of_row]]);
-                }
+    fn run<S: Simd>(self, simd: S, width: usize) -> bool {
+        let Self { workspace, plan, coefficients, tape } = self;
+        let Workspace { update, earlier, candidates, visited, current, previous, gathered, arrived, .. } =
+            workspace;
+        let (candidates, each) = (&candidates[..*visited], width / S::F32_LANES);
+        let rows = candidates.iter().map(|&row| row as usize).zip(arrived.chunks_exact_mut(width));
+        gather_rows(update, [plan.form.lines, stride(plan.devices())], rows);
+        let updates =
+            || vectors::<S>(gathered).chunks_exact(each).zip(vectors::<S>(arrived).chunks_exact(each));
+        let mut measures = Measures::new(simd);
+        for (&row, (pull, after)) in candidates.iter().zip(updates()) {
+            let (before, now) =
+                (vectors::<S>(previous.row(row, width)), vectors::<S>(current.row(row, width)));
+            for at in 0..each {
+                measures.add([before[at], now[at]], [pull[at], after[at]]);
             }
         }
-        for at in (0..update.len()).step_by(S::F32_LANES) {
-            let before = load::<S>(earlier, at);
-            let fall = simd.sub_f32s(load::<S>(update, at), before);
-            store::<S>(update, at, mul_add(simd, simd.splat_f32s(share), fall, before));
+        let Some(cut) = measures.shortened(coefficients) else {
+            return measures.is_still();
+        };
+
+        // The rows that moved are those of either support.
+        let moved = &mut workspace.listed;
+        moved.clear();
+        moved.extend(current.union(previous));
+        std::mem::swap(moved, &mut current.support);
+        if let Some(tape) = tape {
+            let kept = vectors_mut::<S>(tape.moves.room(current.support.len(), width));
+            let mut updates = candidates.iter().zip(updates());
+            for (&row, kept) in current.support.iter().zip(kept.chunks_exact_mut(3 * each)) {
+                let Some((_, (pull, after))) = updates.find(|(own, _)| **own == row) else { break };
+                let (before, now) =
+                    (vectors::<S>(previous.row(row, width)), vectors::<S>(current.row(row, width)));
+                for at in 0..each {
+                    (kept[at], kept[each + at], kept[2 * each + at]) =
+                        (simd.sub_f32s(now[at], before[at]), simd.sub_f32s(pull[at], after[at]), pull[at]);
+                }
+            }
+            tape.moves.rows.extend_from_slice(&current.support);
+            tape.shorten(cut);
         }
-        tape.iter_mut().for_each(|tape| tape.shorten(cut));
-        still
-    }
-}
-
-// As arguments the slices are known not to overlap, which lets these two loops vectorise.
-
-#[inline(always)]
-fn subtract(a: &[f32], b: &[f32], out: &mut [f32]) {
-    for line in 0..out.len() {
-        out[line] = a[line] - b[line];
-    }
-}
-
-#[inline(always)]
-fn advance(from: &[f32], share: f32, moved: &[f32], out: &mut [f32]) {
-    for line in 0..out.len() {
-        out[line] = from[line] + share * moved[line];
+        for &row in &current.support {
+            let now = vectors_mut::<S>(&mut current.values[row as usize * width..][..width]);
+            shorten(simd, cut.share, vectors::<S>(previous.row(row, width)), now);
+        }
+        shorten(simd, cut.share, vectors::<S>(earlier), vectors_mut::<S>(update));
+        measures.is_still()
     }
 }

@@ -1,17 +1,16 @@
 //! A layer on rows that lie side by side, so that all of it runs on whole vectors.
 
-use super::guard::{self, SETTLED, TINY};
-use super::{Coefficients, norm};
+use pulp::Simd;
+
+use super::Coefficients;
+use super::guard::{self, Measures, Shortened};
 use crate::kernel::panels::stride;
-use crate::kernel::simd::{Aligned, LINE};
+use crate::kernel::simd::{Aligned, mul_add, vectors, vectors_mut};
 
-type Vector = [f32; LINE];
-
-/// The signals are `[line][stride(rows)]`, and zero past the last row.
+/// The signals are `[line][stride(rows)]`, with zeros to fill the vector of the last row.
 #[derive(Debug, Default)]
 pub(super) struct Lanes {
-    pub rows: usize,
-    pub lines: usize,
+    pub shape: Shape,
     pub current: Aligned,
     pub previous: Aligned,
     /// U at the current X, and at the previous one.
@@ -19,85 +18,155 @@ pub(super) struct Lanes {
     pub earlier: Aligned,
 }
 
-#[inline(always)]
-pub(super) fn vector(values: &[f32], at: usize) -> Vector {
-    std::array::from_fn(|lane| values[at..at + LINE][lane])
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Shape {
+    pub lines: usize,
+    pub rows: usize,
 }
 
-/// Where each vector of a signal begins.
-#[inline(always)]
-fn blocks(lines: usize, rows: usize) -> impl Iterator<Item = usize> {
-    let (mut line, mut first, width) = (0, 0, stride(rows));
-    std::iter::from_fn(move || {
-        let at = (line < lines).then_some(line * width + first);
-        (line, first) = if first + LINE < rows { (line, first + LINE) } else { (line + 1, 0) };
-        at
-    })
-}
+impl Shape {
+    /// The vectors of a signal that hold the rows of one line.
+    #[inline(always)]
+    pub fn line<S: Simd>(self, signal: &[f32], line: usize) -> &[S::f32s] {
+        &vectors::<S>(signal)[line * (stride(self.rows) / S::F32_LANES)..][..self.rows.div_ceil(S::F32_LANES)]
+    }
 
-/// In halves, which takes four steps where a plain sum takes sixteen.
-#[inline(always)]
-fn total(mut sums: Vector) -> f32 {
-    for half in [8, 4, 2, 1] {
-        for lane in 0..half {
-            sums[lane] += sums[lane + half];
+    #[inline(always)]
+    pub fn line_mut<S: Simd>(self, signal: &mut [f32], line: usize) -> &mut [S::f32s] {
+        &mut vectors_mut::<S>(signal)[line * (stride(self.rows) / S::F32_LANES)..]
+            [..self.rows.div_ceil(S::F32_LANES)]
+    }
+
+    /// `out` = a + factor · b.
+    #[inline(always)]
+    pub fn add_scaled<S: Simd>(self, simd: S, a: &[f32], factor: f32, b: &[f32], out: &mut [f32]) {
+        for line in 0..self.lines {
+            let terms = self.line::<S>(a, line).iter().zip(self.line::<S>(b, line));
+            for (out, (&a, &b)) in self.line_mut::<S>(out, line).iter_mut().zip(terms) {
+                *out = mul_add(simd, simd.splat_f32s(factor), b, a);
+            }
         }
     }
-    sums[0]
+}
+
+/// V = X + β (X − X_previous) + γ U, from those three.
+#[inline(always)]
+fn advanced<S: Simd>(
+    simd: S,
+    [step, _, _, momentum, _]: Coefficients,
+    [now, before, update]: [S::f32s; 3],
+) -> S::f32s {
+    let point = mul_add(simd, simd.splat_f32s(momentum), simd.sub_f32s(now, before), now);
+    mul_add(simd, simd.splat_f32s(step), update, point)
+}
+
+/// [`shrink_factor`](super::shrink_factor) on each lane, from its energy.
+#[inline(always)]
+fn shrink_factors<S: Simd>(simd: S, energy: S::f32s, threshold: f32, gain: f32) -> S::f32s {
+    let (zero, one, least) = (simd.splat_f32s(0.0), simd.splat_f32s(1.0), simd.splat_f32s(1e-24));
+    let norm = simd.sqrt_f32s(simd.select_f32s(simd.less_than_f32s(energy, least), least, energy));
+    let kept = simd.sub_f32s(one, simd.div_f32s(simd.splat_f32s(threshold), norm));
+    let factor = simd.mul_f32s(kept, simd.splat_f32s(gain));
+    let factor = simd.select_f32s(simd.less_than_f32s(factor, zero), zero, factor);
+    simd.select_f32s(simd.greater_than_f32s(factor, one), one, factor)
 }
 
 impl Lanes {
     /// With room for up to `rows` rows.
     pub fn new(lines: usize, rows: usize) -> Self {
         let [current, previous, update, earlier] = [(); 4].map(|()| Aligned::zeros(lines * stride(rows)));
-        Self { rows, lines, current, previous, update, earlier }
+        Self { shape: Shape { lines, rows }, current, previous, update, earlier }
+    }
+
+    /// Writes Nesterov's point into `out`.
+    #[inline(always)]
+    pub fn extrapolate<S: Simd>(&self, simd: S, momentum: f32, out: &mut [f32]) {
+        let shape = self.shape;
+        for line in 0..shape.lines {
+            let points =
+                shape.line::<S>(&self.current, line).iter().zip(shape.line::<S>(&self.previous, line));
+            for (out, (&now, &before)) in shape.line_mut::<S>(out, line).iter_mut().zip(points) {
+                *out = mul_add(simd, simd.splat_f32s(momentum), simd.sub_f32s(now, before), now);
+            }
+        }
+    }
+
+    /// Writes V into `out`.
+    #[inline(always)]
+    pub fn advance<S: Simd>(&self, simd: S, coefficients: Coefficients, out: &mut [f32]) {
+        let shape = self.shape;
+        for line in 0..shape.lines {
+            let points =
+                shape.line::<S>(&self.current, line).iter().zip(shape.line::<S>(&self.previous, line));
+            let inputs = points.zip(shape.line::<S>(&self.update, line));
+            for (out, ((&now, &before), &update)) in shape.line_mut::<S>(out, line).iter_mut().zip(inputs) {
+                *out = advanced(simd, coefficients, [now, before, update]);
+            }
+        }
     }
 
     /// Writes the next X over the previous one, and swaps them.
     #[inline(always)]
-    pub fn shrink(&mut self, groups: usize, coefficients: Coefficients) {
-        match (groups, self.lines) {
-            (1, 1) => self.shrink_with::<1>(1, coefficients),
-            (1, 2) => self.shrink_with::<1>(2, coefficients),
-            (1, lines) => self.shrink_with::<1>(lines, coefficients),
-            (_, lines) => self.shrink_with::<2>(lines, coefficients),
+    pub fn shrink<S: Simd>(&mut self, simd: S, groups: usize, coefficients: Coefficients) {
+        match self.shape.lines == groups {
+            true => self.shrink_numbers(simd, coefficients),
+            false => self.shrink_groups(simd, groups, coefficients),
         }
         std::mem::swap(&mut self.current, &mut self.previous);
     }
 
+    /// A group of one number needs neither a root nor a division.
     #[inline(always)]
-    fn shrink_with<const GROUPS: usize>(&mut self, lines: usize, coefficients: Coefficients) {
-        let (current, next, update) = (&*self.current, &mut *self.previous, &*self.update);
-        let ([step, threshold, concavity, momentum, _], width) = (coefficients, stride(self.rows));
-        // As `shrink_factor`, with one division less.
-        let gain = (1.0 - concavity).recip();
-        for first in (0..self.rows).step_by(LINE) {
-            for group in 0..GROUPS {
-                let places = (0..lines / GROUPS).map(|at| (at * GROUPS + group) * width + first);
-                let [mut energies, mut last] = [[0.0; LINE]; 2];
-                for at in places.clone() {
-                    let (now, before, mut moved) =
-                        (vector(current, at), vector(next, at), vector(update, at));
-                    for lane in 0..LINE {
-                        moved[lane] = now[lane] + momentum * (now[lane] - before[lane]) + step * moved[lane];
-                        energies[lane] += moved[lane] * moved[lane];
+    fn shrink_numbers<S: Simd>(
+        &mut self,
+        simd: S,
+        coefficients @ [_, threshold, concavity, ..]: Coefficients,
+    ) {
+        let (shape, gain) = (self.shape, simd.splat_f32s((1.0 - concavity).recip()));
+        let (low, high) = (simd.splat_f32s(-threshold), simd.splat_f32s(threshold));
+        for line in 0..shape.lines {
+            let inputs = shape.line::<S>(&self.current, line).iter().zip(shape.line::<S>(&self.update, line));
+            for (next, (&now, &update)) in
+                shape.line_mut::<S>(&mut self.previous, line).iter_mut().zip(inputs)
+            {
+                let moved = advanced(simd, coefficients, [now, *next, update]);
+                let excess = simd.sub_f32s(moved, simd.min_f32s(simd.max_f32s(moved, low), high));
+                let shrunk = simd.mul_f32s(excess, gain);
+                let is_less = simd.less_than_f32s(simd.abs_f32s(shrunk), simd.abs_f32s(moved));
+                *next = simd.select_f32s(is_less, shrunk, moved);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn shrink_groups<S: Simd>(&mut self, simd: S, groups: usize, coefficients: Coefficients) {
+        let (Shape { lines, rows }, [_, threshold, concavity, ..]) = (self.shape, coefficients);
+        let (pitch, gain) = (stride(rows) / S::F32_LANES, (1.0 - concavity).recip());
+        let size = lines * pitch;
+        let (current, update) = (&vectors::<S>(&self.current)[..size], &vectors::<S>(&self.update)[..size]);
+        let next = &mut vectors_mut::<S>(&mut self.previous)[..size];
+        // Two vectors at a time, since each waits long for its root. The stride leaves room for the second.
+        for first in (0..rows.div_ceil(S::F32_LANES)).step_by(2) {
+            for group in 0..groups {
+                let (mut energies, mut at) = ([simd.splat_f32s(0.0); 2], group * pitch + first);
+                while at + 1 < size {
+                    for v in 0..2 {
+                        next[at + v] =
+                            advanced(simd, coefficients, [current[at + v], next[at + v], update[at + v]]);
+                        energies[v] = mul_add(simd, next[at + v], next[at + v], energies[v]);
                     }
-                    next[at..at + LINE].copy_from_slice(&moved);
-                    last = moved;
+                    at += groups * pitch;
                 }
-                let mut factors = [0.0; LINE];
-                for lane in 0..LINE {
-                    // A lone number needs no root.
-                    let norm =
-                        if lines == 1 { last[lane].abs().max(norm(0.0)) } else { norm(energies[lane]) };
-                    factors[lane] = ((1.0 - threshold / norm) * gain).clamp(0.0, 1.0);
-                }
-                for at in places {
-                    let mut moved = vector(next, at);
-                    for lane in 0..LINE {
-                        moved[lane] *= factors[lane];
+                let factors = [
+                    shrink_factors(simd, energies[0], threshold, gain),
+                    shrink_factors(simd, energies[1], threshold, gain),
+                ];
+                at = group * pitch + first;
+                while at + 1 < size {
+                    for v in 0..2 {
+                        next[at + v] = simd.mul_f32s(next[at + v], factors[v]);
                     }
-                    next[at..at + LINE].copy_from_slice(&moved);
+                    at += groups * pitch;
                 }
             }
         }
@@ -105,48 +174,43 @@ impl Lanes {
 
     /// How the guard cuts the last move, if it does.
     #[inline(always)]
-    pub fn overshoot(&self, coefficients: Coefficients) -> Option<guard::Shortened> {
-        let [current, previous, update, earlier]: [&[f32]; 4] =
-            [&self.current, &self.previous, &self.update, &self.earlier];
-        let [mut length, mut curvature, mut descent] = [[0.0; LINE]; 3];
-        for at in blocks(self.lines, self.rows) {
-            let (now, before) = (vector(current, at), vector(previous, at));
-            let (after, pull) = (vector(update, at), vector(earlier, at));
-            for lane in 0..LINE {
-                let moved = now[lane] - before[lane];
-                length[lane] += moved * moved + SETTLED * before[lane] * before[lane];
-                curvature[lane] += moved * (pull[lane] - after[lane]);
-                descent[lane] += moved * pull[lane];
+    pub fn overshoot<S: Simd>(&self, simd: S, coefficients: Coefficients) -> Option<Shortened> {
+        let (shape, mut measures) = (self.shape, Measures::new(simd));
+        for line in 0..shape.lines {
+            let points =
+                shape.line::<S>(&self.previous, line).iter().zip(shape.line::<S>(&self.current, line));
+            let updates =
+                shape.line::<S>(&self.earlier, line).iter().zip(shape.line::<S>(&self.update, line));
+            for ((&before, &now), (&pull, &after)) in points.zip(updates) {
+                measures.add([before, now], [pull, after]);
             }
         }
-        guard::shortened(coefficients, total(length) + TINY, total(curvature), total(descent))
+        measures.shortened(coefficients)
     }
 
     /// Takes only this share of the last move.
     #[inline(always)]
-    pub fn shorten(&mut self, share: f32) {
+    pub fn shorten<S: Simd>(&mut self, simd: S, share: f32) {
+        let shape = self.shape;
         for (now, before) in [(&mut *self.current, &*self.previous), (&mut *self.update, &*self.earlier)] {
-            for at in blocks(self.lines, self.rows) {
-                let (mut values, before) = (vector(now, at), vector(before, at));
-                for lane in 0..LINE {
-                    values[lane] = before[lane] + share * (values[lane] - before[lane]);
-                }
-                now[at..at + LINE].copy_from_slice(&values);
+            for line in 0..shape.lines {
+                guard::shorten(simd, share, shape.line::<S>(before, line), shape.line_mut::<S>(now, line));
             }
         }
     }
 
     /// ‖X − other‖² and ‖X‖².
     #[inline(always)]
-    pub fn distance(&self, other: &[f32]) -> [f32; 2] {
-        let (current, [mut change, mut size]) = (&*self.current, [[0.0; LINE]; 2]);
-        for at in blocks(self.lines, self.rows) {
-            let (now, then) = (vector(current, at), vector(other, at));
-            for lane in 0..LINE {
-                change[lane] += (now[lane] - then[lane]) * (now[lane] - then[lane]);
-                size[lane] += now[lane] * now[lane];
+    pub fn distance<S: Simd>(&self, simd: S, other: &[f32]) -> [f32; 2] {
+        let (shape, [mut change, mut size]) = (self.shape, [simd.splat_f32s(0.0); 2]);
+        for line in 0..shape.lines {
+            for (&now, &then) in shape.line::<S>(&self.current, line).iter().zip(shape.line::<S>(other, line))
+            {
+                let difference = simd.sub_f32s(now, then);
+                (change, size) =
+                    (mul_add(simd, difference, difference, change), mul_add(simd, now, now, size));
             }
         }
-        [total(change), total(size)]
+        [simd.reduce_sum_f32s(change), simd.reduce_sum_f32s(size)]
     }
 }

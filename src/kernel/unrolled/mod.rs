@@ -23,7 +23,9 @@ mod guard;
 mod lanes;
 mod narrow;
 mod op;
+mod rows;
 mod shrink;
+mod tape;
 mod wide;
 
 pub(crate) use forward::{Outcome, Workspace};
@@ -92,34 +94,26 @@ pub(crate) struct Plan {
     sensing: Arc<Panels>,
     weights: Arc<Panels>,
     gram: Option<Arc<Panels>>,
-    /// The largest entry of G off its diagonal.
-    coherence: f32,
+    /// The mean square of the entries of G off its diagonal.
+    coupling: f32,
 }
 
 impl Plan {
     /// `sensing` is S, `[L, N]`, and `weights` is B, `[N, L]`; both are real or both complex.
     pub fn new(sensing: &Matrix, weights: &Matrix, form: Form, set: InstructionSet) -> Self {
-        /// G and its coherence, which are kept with B.
+        /// G and its coupling, which are kept with B.
         struct Gram(InstructionSet, Option<Arc<Panels>>, f32);
 
         let [packed_sensing, packed] = [sensing, weights].map(|matrix| matrix.kept(|| Panels::new(matrix)));
         let multiply = || {
             let fits = sensing.columns().pow(2) * packed.planes <= MOST_GRAM;
             let gram = fits.then(|| Arc::new(packed.times(sensing, form.matched, set)));
-            let coherence = gram.as_ref().map_or(f32::INFINITY, |gram| gram.largest_off_diagonal());
-            Gram(set, gram, coherence)
+            let coupling = gram.as_ref().map_or(f32::INFINITY, |gram| gram.mean_square_off_diagonal());
+            Gram(set, gram, coupling)
         };
         let kept = weights.kept(multiply);
-        let Gram(_, gram, coherence) =
-            &*if kept.0.name() == set.name() { kept } else { Arc::new(multiply()) };
-        Self {
-            set,
-            form,
-            sensing: packed_sensing,
-            weights: packed,
-            gram: gram.clone(),
-            coherence: *coherence,
-        }
+        let Gram(_, gram, coupling) = &*if kept.0.name() == set.name() { kept } else { Arc::new(multiply()) };
+        Self { set, form, sensing: packed_sensing, weights: packed, gram: gram.clone(), coupling: *coupling }
     }
 
     /// The plan that a matrix too large for G would get.
@@ -143,8 +137,8 @@ impl Plan {
 
     /// G, if multiplying `support` of its columns is cheaper than going through the residual.
     fn gram_for(&self, support: usize) -> Option<&Panels> {
-        let (devices, length) = (self.devices(), self.pilot_length());
-        self.gram.as_deref().filter(|_| support * devices <= (support + devices) * length)
+        let through_residual = self.sensing.cost(support) + self.weights.cost(self.pilot_length());
+        self.gram.as_deref().filter(|gram| gram.cost(support) <= through_residual)
     }
 }
 
@@ -155,17 +149,17 @@ pub(crate) fn has_settled(tolerance: f32, done: usize, change: f32, size: f32) -
     !change.is_finite() || change < tolerance * tolerance * size || (size + change == 0.0 && done >= IDLE)
 }
 
-/// The factor by which the group MCP scales a group of the given norm. NaN stays NaN, so that
+/// The factor by which the group MCP scales a group, where `gain` is 1 / (1 − κ). NaN stays NaN, so that
 /// divergence is not mistaken for an empty support.
 #[inline(always)]
-fn shrink_factor(norm: f32, threshold: f32, concavity: f32) -> f32 {
-    ((1.0 - threshold / norm) / (1.0 - concavity)).clamp(0.0, 1.0)
+fn shrink_factor(threshold_over_norm: f32, gain: f32) -> f32 {
+    ((1.0 - threshold_over_norm) * gain).clamp(0.0, 1.0)
 }
 
 /// The tensor version keeps norms off zero in the same way.
 #[inline(always)]
 fn norm(energy: f32) -> f32 {
-    if energy < 1e-24 { 1e-12 } else { energy.sqrt() }
+    if energy < 1e-24 { 1e-24 } else { energy }.sqrt()
 }
 
 /// The sum of the squares, in sixteen separate sums that vectorise.
@@ -175,7 +169,7 @@ pub(crate) fn energy(values: &[f32]) -> f32 {
     for values in whole {
         (0..16).for_each(|lane| sums[lane] += values[lane] * values[lane]);
     }
-    sums.iter().sum::<f32>() + dots::<1>(rest, rest)[0]
+    sums.iter().sum::<f32>() + rest.iter().map(|value| value * value).sum::<f32>()
 }
 
 /// The squared distance, summed as [`energy`] is.
@@ -188,25 +182,4 @@ pub(crate) fn distance(a: &[f32], b: &[f32]) -> f32 {
         }
     }
     sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(a, b)| (a - b).powi(2)).sum::<f32>()
-}
-
-/// The dot product over each group of a row. Four separate sums let it vectorise.
-#[inline(always)]
-fn dots<const GROUPS: usize>(a: &[f32], b: &[f32]) -> [f32; GROUPS] {
-    let (mut sums, whole) = ([0.0; 4], a.len() / 4 * 4);
-    let b = &b[..a.len()];
-    for at in 0..whole / 4 {
-        for lane in 0..4 {
-            sums[lane] += a[4 * at + lane] * b[4 * at + lane];
-        }
-    }
-    let mut pair = [sums[0] + sums[2], sums[1] + sums[3]];
-    for at in whole..a.len() {
-        pair[at % 2] += a[at] * b[at];
-    }
-    let mut result = [pair[0] + pair[1]; GROUPS];
-    if GROUPS == 2 {
-        (result[0], result[GROUPS - 1]) = (pair[0], pair[1]);
-    }
-    result
 }

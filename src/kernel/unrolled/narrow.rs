@@ -1,19 +1,19 @@
 //! Layers on the candidate rows alone, for as long as all others provably stay zero.
 //!
 //! Let C be the rows that one full layer looked at, and X₀ its input. On any other row n, U has since
-//! changed by G[n, C] (X − X₀), which is at most μ √|C| ‖X − X₀‖ long, with μ the largest entry of G off
-//! its diagonal. While that cannot lift the longest of those rows over the threshold, a layer needs only
-//! G[C, C], and the rows of C can lie side by side.
+//! changed by G[n, C] (X − X₀), which is at most ‖G[n, C]‖ ‖X − X₀‖ long. While that cannot lift any of
+//! those rows over the threshold, a layer needs only G[C, C], and the rows of C can lie side by side.
 
 use pulp::{Simd, WithSimd};
 
-use super::backward::Tape;
-use super::forward::{Iterate, Workspace};
+use super::forward::Workspace;
 use super::lanes::Lanes;
+use super::rows::{Iterate, width};
+use super::tape::Tape;
 use super::{Coefficients, Plan};
 use crate::kernel::factors::Factors;
 use crate::kernel::panels::{Panels, stride};
-use crate::kernel::simd::Aligned;
+use crate::kernel::simd::{Aligned, gather_rows};
 
 /// Beyond this, gathering G[C, C] takes more memory than it saves time.
 const MOST_ROWS: usize = 512;
@@ -32,9 +32,13 @@ pub(super) struct Narrow {
     /// X₀.
     origin: Aligned,
     lanes: Lanes,
+    /// For what goes on the tape.
+    scratch: [Aligned; 2],
     /// The longest group of U at X₀ outside C, and the bound on that now.
     idle: f32,
     bound: f32,
+    /// The largest ‖G[n, C]‖ outside C.
+    coupling: f32,
 }
 
 fn capacity(plan: &Plan) -> usize {
@@ -46,6 +50,14 @@ fn stays_zero(bound: f32, [step, threshold, ..]: Coefficients) -> bool {
     step * bound < 0.99 * threshold
 }
 
+/// The root of the largest energy but for those of the given rows, which are cleared.
+#[inline(always)]
+fn longest_outside(rows: &[u32], energies: &mut [f32]) -> f32 {
+    rows.iter().for_each(|&row| energies[row as usize] = 0.0);
+    // Energies are not negative, so they are ordered like their bits.
+    f32::from_bits(energies.iter().map(|energy| energy.to_bits()).max().unwrap_or(0)).sqrt()
+}
+
 impl Narrow {
     pub fn new(plan: &Plan) -> Self {
         let (rows, signal) = (capacity(plan), || Aligned::zeros(plan.form.lines * stride(capacity(plan))));
@@ -55,8 +67,10 @@ impl Narrow {
             correlation: signal(),
             origin: signal(),
             lanes: Lanes::new(plan.form.lines, rows),
+            scratch: [signal(), signal()],
             idle: 0.0,
             bound: 0.0,
+            coupling: 0.0,
         }
     }
 
@@ -66,69 +80,83 @@ impl Narrow {
     }
 
     /// Stores X and the X before it by rows.
-    pub fn write_back(&self, iterates: [&mut Iterate; 2], lines: usize) {
+    pub fn write_back(&self, iterates: [&mut Iterate; 2]) {
+        let lines = self.lanes.shape.lines;
         for (iterate, values) in iterates.into_iter().zip([&self.lanes.current, &self.lanes.previous]) {
             iterate.support.clear();
             for (at, &row) in self.rows.iter().enumerate() {
-                let out = &mut iterate.values[row as usize * lines..][..lines];
-                (0..lines).for_each(|line| out[line] = values[line * stride(self.rows.len()) + at]);
+                let out = &mut iterate.values[row as usize * width(lines)..][..lines];
+                gather_rows(values, [lines, stride(self.rows.len())], std::iter::once((at, &mut *out)));
                 iterate.support.extend(out.iter().any(|&value| value != 0.0).then_some(row));
             }
         }
     }
 }
 
-impl Workspace {
-    /// After a layer's shrinkage, moves its candidates to `narrow` if that promises to cover the
-    /// `later` layers. `correlation` is where the sample's B Y begins.
-    pub(super) fn narrow_down(&mut self, plan: &Plan, correlation: usize, later: &[Coefficients]) -> bool {
-        let Self { narrow, candidates, visited, current, previous, gathered, energies, correlations, .. } =
-            self;
-        let (rows, lines) = (&candidates[..*visited], plan.form.lines);
+/// After a layer's shrinkage, moves its candidates to the narrow layers if that promises to cover the
+/// `later` ones, and tells whether it did.
+pub(super) struct NarrowDown<'a> {
+    pub workspace: &'a mut Workspace,
+    pub plan: &'a Plan,
+    /// The sample's place among those whose B Y the workspace holds.
+    pub slot: usize,
+    pub later: &'a [Coefficients],
+}
+
+impl WithSimd for NarrowDown<'_> {
+    type Output = bool;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> bool {
+        let Self { workspace, plan, slot, later } = self;
+        let (count, lines) = (workspace.visited, plan.form.lines);
         let Some(gram) = plan.gram.as_ref().filter(|_| later.len() >= 2) else {
             return false;
         };
-        if !plan.form.is_plain() || !(1..=capacity(plan)).contains(&rows.len()) {
+        if !plan.form.is_plain() || !(1..=capacity(plan)).contains(&count) {
             return false;
         }
-        rows.iter().for_each(|&row| energies[row as usize] = 0.0);
-        // Energies are not negative, so they are ordered like their bits.
-        let idle = energies[..plan.devices()].iter().map(|energy| energy.to_bits()).max().unwrap_or(0);
-        let idle = f32::from_bits(idle).sqrt();
+        let idle = longest_outside(&workspace.candidates[..count], &mut workspace.energies[..plan.devices()]);
         let promises = |bound: f32| later.iter().take(WORTH).all(|layer| stays_zero(bound, *layer));
         if !promises(idle) {
             return false;
         }
-        let pairs = rows.iter().flat_map(|&row| {
-            let at = row as usize * lines;
-            current.values[at..][..lines].iter().zip(&previous.values[at..][..lines])
-        });
-        let moved: f32 = pairs.map(|(now, before)| (now - before) * (now - before)).sum();
         // The moves that follow add up to a little more than this one.
-        if !promises(idle + 1.3 * plan.coherence * (rows.len() as f32 * moved).sqrt()) {
+        let moves = 1.3 * workspace.change_on(simd, workspace.candidates[..count].iter().copied())[0].sqrt();
+        // A typical row of G tells whether the longest is worth finding.
+        if !promises(idle + 1.2 * (plan.coupling * count as f32).sqrt() * moves) {
+            return false;
+        }
+        let Workspace { narrow, candidates, current, previous, gathered, energies, correlations, .. } =
+            workspace;
+        let rows = &candidates[..count];
+        gram.row_energies(rows, energies);
+        narrow.coupling = longest_outside(rows, &mut energies[..plan.devices()]);
+        if !promises(idle + narrow.coupling * moves) {
             return false;
         }
 
         narrow.rows.clear();
         narrow.rows.extend(rows);
         narrow.gram.select(gram, rows);
-        (narrow.idle, narrow.lanes.rows) = (idle, rows.len());
-        let (width, full) = (stride(rows.len()), stride(plan.devices()));
+        (narrow.idle, narrow.lanes.shape.rows) = (idle, count);
+        let (pitch, full, width) = (stride(count), stride(plan.devices()), width(lines));
         let Narrow { correlation: own, lanes: Lanes { current: now, previous: before, update, .. }, .. } =
             narrow;
-        let mut signals = [own, now, before, update].map(|signal| &mut signal[..lines * width]);
+        let mut signals = [own, now, before, update].map(|signal| &mut signal[..lines * pitch]);
         signals.iter_mut().for_each(|signal| signal.fill(0.0));
-        let ([own, now, before, update], correlations) = (signals, &correlations[correlation..]);
-        for (at, &row) in rows.iter().enumerate() {
-            let row = row as usize;
-            for line in 0..lines {
-                let place = line * width + at;
-                (own[place], update[place]) = (correlations[line * full + row], gathered[at * lines + line]);
-                (now[place], before[place]) =
-                    (current.values[row * lines + line], previous.values[row * lines + line]);
+        let [own, now, before, update] = signals;
+        let (current, previous, gathered) = (&*current.values, &*previous.values, &**gathered);
+        for line in 0..lines {
+            let correlation = &correlations[(slot * lines + line) * full..][..full];
+            let [own, now, before, update] = [&mut *own, &mut *now, &mut *before, &mut *update]
+                .map(|signal| &mut signal[line * pitch..][..count]);
+            for (at, row) in rows.iter().map(|&row| row as usize).enumerate() {
+                (own[at], update[at]) = (correlation[row], gathered[at * width + line]);
+                (now[at], before[at]) = (current[row * width + line], previous[row * width + line]);
             }
         }
-        narrow.origin[..lines * width].copy_from_slice(&narrow.lanes.previous[..lines * width]);
+        narrow.origin[..lines * pitch].copy_from_slice(&narrow.lanes.previous[..lines * pitch]);
         true
     }
 }
@@ -148,36 +176,35 @@ impl WithSimd for NarrowLayer<'_> {
     type Output = ();
 
     #[inline(always)]
-    fn with_simd<S: Simd>(self, _: S) {
+    fn with_simd<S: Simd>(self, simd: S) {
         let Self { narrow, factors, plan, coefficients, shrunk, mut tape } = self;
-        let Narrow { rows, gram, correlation, origin, lanes, idle, bound } = narrow;
-        let ([step, _, _, momentum, _], lines, width) = (coefficients, lanes.lines, stride(rows.len()));
+        let Narrow { rows, gram, correlation, origin, lanes, scratch: [a, b], idle, bound, coupling } =
+            narrow;
+        let (shape, pitch) = (lanes.shape, stride(rows.len()));
         if !shrunk {
             // A row that the shrinkage removes passes no gradient, so it may be on the tape too.
             if let Some(tape) = &mut tape {
-                let signals: [&[f32]; 3] = [&lanes.current, &lanes.previous, &lanes.update];
-                tape.shrunk.push_lines(rows, signals, [lines, width], |[now, before, update]| {
-                    [now + momentum * (now - before) + step * update, update, now - before]
-                });
+                lanes.advance(simd, coefficients, a);
+                shape.add_scaled(simd, &lanes.current, -1.0, &lanes.previous, b);
+                tape.shrunk.push_lines(rows, [a, &lanes.update, b], [shape.lines, pitch]);
                 tape.end_layer();
             }
-            lanes.shrink(plan.form.groups, coefficients);
+            lanes.shrink(simd, plan.form.groups, coefficients);
         }
-        factors.set_lines(-1.0, &lanes.current, [lines, rows.len(), width]);
+        factors.set_lines(simd, -1.0, &lanes.current, [shape.lines, rows.len(), pitch]);
         std::mem::swap(&mut lanes.update, &mut lanes.earlier);
         gram.product(plan.set, factors, Some(correlation), &mut lanes.update);
         if plan.form.guarded
-            && let Some(shortened) = lanes.overshoot(coefficients)
+            && let Some(shortened) = lanes.overshoot(simd, coefficients)
         {
             if let Some(tape) = tape {
-                let signals: [&[f32]; 4] = [&lanes.current, &lanes.previous, &lanes.update, &lanes.earlier];
-                tape.moves.push_lines(rows, signals, [lines, width], |[now, before, after, pull]| {
-                    [now - before, pull - after, pull]
-                });
+                shape.add_scaled(simd, &lanes.current, -1.0, &lanes.previous, a);
+                shape.add_scaled(simd, &lanes.earlier, -1.0, &lanes.update, b);
+                tape.moves.push_lines(rows, [a, b, &lanes.earlier], [shape.lines, pitch]);
                 tape.shorten(shortened);
             }
-            lanes.shorten(shortened.share);
+            lanes.shorten(simd, shortened.share);
         }
-        *bound = *idle + plan.coherence * (rows.len() as f32 * lanes.distance(origin)[0]).sqrt();
+        *bound = *idle + *coupling * lanes.distance(simd, origin)[0].sqrt();
     }
 }

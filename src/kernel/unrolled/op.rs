@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use burn::tensor::Tensor;
 use rayon::prelude::*;
 
-use super::backward::Tape;
 use super::forward::{Request, Sink, Workspace};
+use super::tape::Tape;
 use super::{COEFFICIENTS, Coefficients, Plan};
 use crate::kernel::{self, CpuOp, Output, Pullback};
 use crate::observer::Watcher;
@@ -57,10 +57,9 @@ impl Unrolled {
     pub fn run(self, measurements: Tensor<4>, coefficients: Tensor<2>) -> (Vec<Tensor<4>>, Vec<Report>) {
         let [samples, columns, parts, _] = measurements.dims();
         let dims = [samples, columns, parts, self.plan.devices()];
-        let call = Arc::new(Call { run: self, dims, aside: Mutex::default() });
-        let last = kernel::run(call.clone(), measurements, coefficients);
-        let (earlier, reports) =
-            std::mem::take(&mut *call.aside.lock().unwrap_or_else(PoisonError::into_inner));
+        let call = Call { run: self, dims, aside: Mutex::default() };
+        let last = kernel::run(&call, measurements, coefficients);
+        let (earlier, reports) = call.aside.into_inner().unwrap_or_else(PoisonError::into_inner);
         let mut signals: Vec<_> =
             earlier.into_iter().map(|values| tensor(values, dims, &last.device())).collect();
         signals.push(last);

@@ -2,11 +2,12 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::backward::Tape;
 use super::forward::Workspace;
-use super::{Coefficients, Plan, dots, norm, shrink_factor};
+use super::rows::{by_group, group_sums, with_width};
+use super::tape::Tape;
+use super::{Coefficients, Plan, norm, shrink_factor};
 use crate::kernel::panels::{PANEL, stride};
-use crate::kernel::simd::{gather_rows, load, mul_add, store};
+use crate::kernel::simd::{alternating, choose, gather_rows, load, mul_add, store, vectors, vectors_mut};
 
 /// The rest of a layer once U is known.
 pub(super) struct Shrink<'a> {
@@ -74,7 +75,7 @@ impl Shrink<'_> {
     /// Lists the rows that can be non-zero after the layer, or that must be cleared. On all others
     /// V is γU, and below the threshold.
     #[inline(always)]
-    fn select<const GROUPS: usize>(&mut self, limit: f32) -> usize {
+    fn select<S: Simd, const GROUPS: usize>(&mut self, limit: f32) -> usize {
         let Workspace { energies, candidates, current, previous, .. } = &mut *self.workspace;
         let (first, second) = energies.split_at_mut(stride(self.plan.devices()));
         if GROUPS == 2 {
@@ -89,19 +90,7 @@ impl Shrink<'_> {
         for &row in current.support.iter().chain(&previous.support) {
             first[row as usize] = f32::NAN;
         }
-        let (mut count, devices) = (0, self.plan.devices());
-        for (block, energies) in first.as_chunks::<32>().0.iter().take(devices.div_ceil(32)).enumerate() {
-            let mut below = 0u32;
-            for bit in 0..32 {
-                below |= u32::from(energies[bit] <= limit) << bit;
-            }
-            let mut chosen = !below & (u32::MAX >> (32 * (block + 1)).saturating_sub(devices));
-            while chosen != 0 {
-                candidates[count] = 32 * block as u32 + chosen.trailing_zeros();
-                (count, chosen) = (count + 1, chosen & (chosen - 1));
-            }
-        }
-        count
+        choose::<S>(first, self.plan.devices(), limit, candidates)
     }
 
     #[inline(always)]
@@ -109,92 +98,74 @@ impl Shrink<'_> {
         self.measure::<S, GROUPS>(simd);
         let coefficients @ [step, threshold, ..] = self.adapted::<GROUPS>();
         // The margin leaves rows near the threshold to the exact test.
-        let count = self.select::<GROUPS>(0.999 * (threshold / step).powi(2));
-        // A constant width unrolls the loops over a row, whose overhead dominates narrow rows.
-        match self.plan.form.lines {
-            1 => self.shrink::<GROUPS>(count, coefficients, 1),
-            2 => self.shrink::<GROUPS>(count, coefficients, 2),
-            8 => self.shrink::<GROUPS>(count, coefficients, 8),
-            12 => self.shrink::<GROUPS>(count, coefficients, 12),
-            16 => self.shrink::<GROUPS>(count, coefficients, 16),
-            lines => self.shrink::<GROUPS>(count, coefficients, lines),
-        }
+        let count = self.select::<S, GROUPS>(0.999 * (threshold / step).powi(2));
+        with_width!(self.plan.form.lines, |width| self.shrink::<S, GROUPS>(simd, count, coefficients, width));
     }
 
-    /// Writes the next X over the previous one, and swaps them.
+    /// Writes the next X over the previous one, and swaps them. No branch depends on a row's norm, so the
+    /// rows overlap in the processor.
     #[inline(always)]
-    fn shrink<const GROUPS: usize>(
+    fn shrink<S: Simd, const GROUPS: usize>(
         self,
+        simd: S,
         count: usize,
         [step, threshold, concavity, momentum, _]: Coefficients,
-        lines: usize,
+        width: usize,
     ) {
         let Self { workspace, plan, mut tape, .. } = self;
         workspace.visited = count;
-        let Workspace { update, candidates, current, previous: next, gathered, row: scratch, groups, .. } =
-            workspace;
-        let (candidates, gathered) = (&candidates[..count], &mut gathered[..count * lines]);
+        let Workspace { update, candidates, current, previous: next, gathered, groups, .. } = workspace;
+        let (form, candidates, each) = (&plan.form, &candidates[..count], width / S::F32_LANES);
         // U is turned into rows first, so that the rest runs on whole vectors.
-        gather_rows(update, stride(plan.devices()), candidates, lines, gathered);
-        let (moved, difference) = scratch[..2 * lines].split_at_mut(lines);
-        next.support.clear();
-        *groups = 0;
-        for (at, &index) in candidates.iter().enumerate() {
-            let (row, update) = (index as usize * lines, &gathered[at * lines..][..lines]);
-            let (now, out) = (&current.values[row..][..lines], &mut next.values[row..][..lines]);
-            advance(now, out, update, [step, momentum], moved, difference);
-            if let Some(parts) = plan.form.nonnegative {
-                for (line, value) in moved.iter_mut().enumerate() {
-                    *value = if *value < 0.0 || line % parts > 0 { 0.0 } else { *value };
+        let rows = candidates.iter().map(|&row| row as usize).zip(gathered.chunks_exact_mut(width));
+        gather_rows(update, [form.lines, stride(plan.devices())], rows);
+
+        let [zero, step, momentum] = [simd.splat_f32s(0.0), simd.splat_f32s(step), simd.splat_f32s(momentum)];
+        // What lies below this becomes zero.
+        let least = match form.nonnegative {
+            None => simd.splat_f32s(f32::NEG_INFINITY),
+            Some(parts) => alternating(simd, 0.0, if parts == 2 { f32::INFINITY } else { 0.0 }),
+        };
+        let (all, outputs) = (vectors::<S>(&current.values), vectors_mut::<S>(&mut next.values));
+        let kept = match &mut tape {
+            Some(tape) => vectors_mut::<S>(tape.shrunk.room(count, width)),
+            None => &mut [],
+        };
+        let (gain, mut alive, mut survivors) = ((1.0 - concavity).recip(), 0, 0);
+        next.support.resize(count, 0);
+        for (&row, update) in candidates.iter().zip(vectors::<S>(gathered).chunks_exact(each)) {
+            let (now, out) =
+                (&all[row as usize * each..][..each], &mut outputs[row as usize * each..][..each]);
+            let (mut energy, mut kept) =
+                (zero, kept.get_mut(3 * each * survivors..3 * each * (survivors + 1)));
+            for at in 0..each {
+                let difference = simd.sub_f32s(now[at], out[at]);
+                let moved = mul_add(simd, step, update[at], mul_add(simd, momentum, difference, now[at]));
+                out[at] = simd.select_f32s(simd.less_than_f32s(moved, least), zero, moved);
+                energy = mul_add(simd, out[at], out[at], energy);
+                if let Some(kept) = &mut kept {
+                    (kept[at], kept[each + at], kept[2 * each + at]) = (moved, update[at], difference);
                 }
             }
-            let threshold =
-                plan.form.row_weights.as_ref().map_or(threshold, |all| threshold * all[index as usize]);
-            let energies = dots::<GROUPS>(moved, moved);
-            let (mut factors, mut alive) = ([0.0; GROUPS], 0);
-            for group in 0..GROUPS {
-                factors[group] = shrink_factor(norm(energies[group]), threshold, concavity);
-                alive += usize::from(factors[group] != 0.0);
+            let threshold = form.row_weights.as_ref().map_or(threshold, |all| threshold * all[row as usize]);
+            let (mut factors, before) = (group_sums::<S, GROUPS>(simd, energy), alive);
+            for factor in &mut factors {
+                *factor = shrink_factor(threshold / norm(*factor), gain);
+                alive += usize::from(*factor != 0.0);
             }
-            if alive == 0 {
-                out.fill(0.0);
-                continue;
+            for at in 0..each {
+                // The sum takes −0 to 0.
+                out[at] = mul_add(simd, out[at], by_group(simd, factors), zero);
             }
-            *groups += alive;
-            next.support.push(index);
-            scale(moved, factors, out);
-            if let Some(tape) = &mut tape {
-                tape.shrunk.push(index, [moved, update, difference]);
-            }
+            next.support[survivors] = row;
+            survivors += usize::from(alive > before);
         }
+        next.support.truncate(survivors);
+        *groups = alive;
         if let Some(tape) = tape {
+            tape.shrunk.rows.extend_from_slice(&next.support);
             tape.end_layer();
         }
         std::mem::swap(current, next);
-    }
-}
-
-// As arguments the slices are known not to overlap, which lets these two loops vectorise.
-
-/// V = X + β (X − X_previous) + γ U, on one row.
-#[inline(always)]
-fn advance(
-    now: &[f32],
-    before: &[f32],
-    update: &[f32],
-    [step, momentum]: [f32; 2],
-    moved: &mut [f32],
-    difference: &mut [f32],
-) {
-    for line in 0..now.len() {
-        difference[line] = now[line] - before[line];
-        moved[line] = now[line] + momentum * difference[line] + step * update[line];
-    }
-}
-
-#[inline(always)]
-fn scale<const GROUPS: usize>(row: &[f32], factors: [f32; GROUPS], out: &mut [f32]) {
-    for line in 0..row.len() {
-        out[line] = row[line] * factors[line % GROUPS];
     }
 }

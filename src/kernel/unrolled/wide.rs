@@ -5,15 +5,16 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::forward::{Iterate, Progress, Request, Sink, Workspace};
-use super::lanes::{Lanes, vector};
+use super::forward::{Progress, Request, Sink, Workspace};
+use super::lanes::Shape;
+use super::rows::{Iterate, width};
 use super::{Plan, has_settled};
 use crate::kernel::factors::Factors;
 use crate::kernel::panels::stride;
-use crate::kernel::simd::LINE;
+use crate::kernel::simd::{choose, gather_rows, vectors_mut};
 
 /// The work on one row by itself costs as much as that on this many numbers that lie side by side.
-const ROW_COST: usize = 64;
+const ROW_COST: usize = 32;
 
 /// A longer run without extrapolation may be converging, and then gains more from the narrow layers.
 const MOST_LAYERS: usize = 64;
@@ -39,60 +40,54 @@ pub(super) struct Wide<'a, 'b, 'c> {
     pub progress: &'a mut Progress,
 }
 
-/// Lists the rows of `signal` that are not zero.
+/// A number for each row of `signal` that is zero if the row is. `scratch` is room for a line.
 #[inline(always)]
-fn support<'a>(signal: &[f32], [lines, rows]: [usize; 2], found: &'a mut [u32]) -> &'a [u32] {
-    let (width, mut count) = (stride(rows), 0);
-    for first in (0..rows).step_by(32) {
-        let mut bits = [0; 32];
-        for line in 0..lines {
-            let values = &signal[line * width + first..][..32];
-            for lane in 0..32 {
-                bits[lane] |= values[lane].to_bits() << 1;
-            }
-        }
-        let mut chosen = 0u32;
-        for lane in 0..32 {
-            chosen |= u32::from(bits[lane] != 0) << lane;
-        }
-        // A NaN in U would reach the padding too.
-        chosen &= u32::MAX >> (first + 32).saturating_sub(rows);
-        while chosen != 0 {
-            found[count] = first as u32 + chosen.trailing_zeros();
-            (count, chosen) = (count + 1, chosen & (chosen - 1));
+fn marks<'a, S: Simd>(simd: S, signal: &'a [f32], shape: Shape, scratch: &'a mut [f32]) -> &'a [f32] {
+    if shape.lines == 1 {
+        return signal;
+    }
+    let marks = vectors_mut::<S>(scratch);
+    for (mark, &values) in marks.iter_mut().zip(shape.line::<S>(signal, 0)) {
+        *mark = simd.abs_f32s(values);
+    }
+    for line in 1..shape.lines {
+        for (mark, &values) in marks.iter_mut().zip(shape.line::<S>(signal, line)) {
+            *mark = simd.add_f32s(*mark, simd.abs_f32s(values));
         }
     }
-    &found[..count]
+    scratch
 }
 
 /// Takes the negative of `signal` as the factors, and returns the size of its support.
 #[inline(always)]
-fn negate(signal: &[f32], [lines, rows]: [usize; 2], found: &mut [u32], factors: &mut Factors) -> usize {
-    let support = support(signal, [lines, rows], found);
-    if 16 * support.len() > 15 * rows {
-        factors.set_lines(-1.0, signal, [lines, rows, stride(rows)]);
-    } else {
-        factors.set_negated(support, signal, [lines, stride(rows)]);
-    }
-    support.len()
+fn negate<S: Simd>(
+    simd: S,
+    signal: &[f32],
+    shape: Shape,
+    scratch: &mut [f32],
+    factors: &mut Factors,
+) -> usize {
+    let marks = marks(simd, signal, shape, scratch);
+    factors.set_chosen(simd, (marks, 0.0), signal, [shape.lines, shape.rows, stride(shape.rows)])
 }
 
 impl Iterate {
     /// Moves its rows into a signal by lines.
-    fn spread(&mut self, signal: &mut [f32], [lines, rows]: [usize; 2]) {
+    fn spread(&mut self, signal: &mut [f32], Shape { lines, rows }: Shape) {
         signal.fill(0.0);
-        for row in self.support.drain(..).map(|row| row as usize) {
-            for (line, value) in self.values[row * lines..][..lines].iter_mut().enumerate() {
-                signal[line * stride(rows) + row] = std::mem::take(value);
-            }
-        }
+        self.scatter(signal, [lines, stride(rows)]);
+        self.clear(width(lines));
     }
 
     /// The reverse.
-    fn collect(&mut self, signal: &[f32], [lines, rows]: [usize; 2], found: &mut [u32]) {
-        self.support.extend_from_slice(support(signal, [lines, rows], found));
+    #[inline(always)]
+    fn collect<S: Simd>(&mut self, simd: S, signal: &[f32], shape: Shape, own: (&mut [f32], &mut [u32])) {
+        let ((scratch, found), Shape { lines, rows }) = (own, shape);
+        let count = choose::<S>(marks(simd, signal, shape, scratch), rows, 0.0, found);
+        self.support.extend_from_slice(&found[..count]);
         for row in self.support.iter().map(|&row| row as usize) {
-            (0..lines).for_each(|line| self.values[row * lines + line] = signal[line * stride(rows) + row]);
+            let out = &mut self.values[row * width(lines)..];
+            gather_rows(signal, [lines, stride(rows)], std::iter::once((row, out)));
         }
     }
 }
@@ -101,45 +96,38 @@ impl WithSimd for Wide<'_, '_, '_> {
     type Output = ();
 
     #[inline(always)]
-    fn with_simd<S: Simd>(self, _: S) {
-        match self.plan.form.lines {
-            1 => self.run(1),
-            lines => self.run(lines),
-        }
-    }
-}
-
-impl Wide<'_, '_, '_> {
-    #[inline(always)]
-    fn run(self, lines: usize) {
+    fn with_simd<S: Simd>(self, simd: S) {
         let Self { workspace: own, plan, request, sink, progress } = self;
-        let (form, size @ [_, devices]) = (&plan.form, [lines, plan.devices()]);
         let mut lanes = std::mem::take(&mut own.wide);
-        own.current.spread(&mut lanes.current, size);
-        own.previous.spread(&mut lanes.previous, size);
+        let (form, shape, devices) = (&plan.form, lanes.shape, plan.devices());
+        own.current.spread(&mut lanes.current, shape);
+        own.previous.spread(&mut lanes.previous, shape);
         std::mem::swap(&mut own.update, &mut lanes.update);
         while progress.goes_on(request) {
             let (coefficients, mut active) = (request.layers[progress.done], 0);
             if progress.done == 0 || !form.guarded {
+                // A layer without a guard has no other use for `earlier`.
+                let mut point = std::mem::take(&mut lanes.earlier);
                 if form.nesterov {
-                    lanes.extrapolate(coefficients[3]);
+                    lanes.extrapolate(simd, coefficients[3], &mut point);
                 }
-                let point = if form.nesterov { &lanes.earlier } else { &lanes.current };
-                active = negate(point, size, &mut own.candidates, &mut own.factors);
+                let at = if form.nesterov { &point } else { &lanes.current };
+                active = negate(simd, at, shape, &mut own.energies, &mut own.factors);
+                lanes.earlier = point;
                 own.update_from_factors(plan, request, &mut lanes.update);
             }
-            lanes.shrink(form.groups, coefficients);
+            lanes.shrink(simd, form.groups, coefficients);
             if form.guarded {
                 std::mem::swap(&mut lanes.update, &mut lanes.earlier);
-                active = negate(&lanes.current, size, &mut own.candidates, &mut own.factors);
+                active = negate(simd, &lanes.current, shape, &mut own.energies, &mut own.factors);
                 own.update_from_factors(plan, request, &mut lanes.update);
-                if let Some(shortened) = lanes.overshoot(coefficients) {
-                    lanes.shorten(shortened.share);
+                if let Some(shortened) = lanes.overshoot(simd, coefficients) {
+                    lanes.shorten(simd, shortened.share);
                 }
             }
             progress.done += 1;
             if let Some(tolerance) = request.tolerance {
-                let [change, energy] = lanes.distance(&lanes.previous);
+                let [change, energy] = lanes.distance(simd, &lanes.previous);
                 progress.settled = has_settled(tolerance, progress.done, change, energy);
             }
             while let Some(at) = progress.next_output(request) {
@@ -152,36 +140,22 @@ impl Wide<'_, '_, '_> {
                     }
                 }
                 if let Some(misfit) = sink.misfits.get_mut(at) {
-                    negate(&lanes.current, size, &mut own.candidates, &mut own.factors);
-                    *misfit = own.misfit_of_factors(plan, request.measurements);
+                    negate(simd, &lanes.current, shape, &mut own.energies, &mut own.factors);
+                    *misfit = own.misfit_of_factors(simd, plan, request.measurements);
                 }
             }
-            // The margin keeps a support at the limit from going to and fro.
-            if progress.goes_on(request) && !plan.suits_wide(active + active / 2, progress.done) {
-                own.current.collect(&lanes.current, size, &mut own.candidates);
-                own.previous.collect(&lanes.previous, size, &mut own.candidates);
+            // The margin keeps a support at the limit from going to and fro. The first X without a guard is zero.
+            let is_known = form.guarded || progress.done > 1;
+            if is_known && progress.goes_on(request) && !plan.suits_wide(active + active / 2, progress.done) {
+                own.current.collect(simd, &lanes.current, shape, (&mut own.energies, &mut own.candidates));
+                own.previous.collect(simd, &lanes.previous, shape, (&mut own.energies, &mut own.candidates));
                 break;
             }
         }
         if !progress.goes_on(request) {
-            progress.change = Some(lanes.distance(&lanes.previous)[0]);
+            progress.change = Some(lanes.distance(simd, &lanes.previous)[0]);
         }
         std::mem::swap(&mut own.update, &mut lanes.update);
         own.wide = lanes;
-    }
-}
-
-impl Lanes {
-    /// Leaves Nesterov's point in `earlier`, for which a layer without a guard has no other use.
-    #[inline(always)]
-    fn extrapolate(&mut self, momentum: f32) {
-        let (current, previous, point) = (&*self.current, &*self.previous, &mut *self.earlier);
-        for at in (0..point.len()).step_by(LINE) {
-            let (mut now, before) = (vector(current, at), vector(previous, at));
-            for lane in 0..LINE {
-                now[lane] += momentum * (now[lane] - before[lane]);
-            }
-            point[at..at + LINE].copy_from_slice(&now);
-        }
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use burn::tensor::Tensor;
 
 use super::guard::REACH;
-use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP};
-use super::{Momentum, ProximalGradient, Rule, Weights};
+use super::rule::{C_CONCAVITY, C_MOMENTUM, C_THRESHOLD, CONCAVITY_CAP, StepValues};
+use super::{Design, MOMENTUM, Momentum, ProximalGradient, Rule, STEP, THRESHOLD, Weights};
 use crate::Result;
 use crate::kernel::InstructionSet;
 use crate::kernel::unrolled::{Adaptive, COEFFICIENTS, Coefficients, Form, Plan, Unrolled};
 use crate::method::{Fused, Run, Solver};
-use crate::parameter::Schedule;
-use crate::penalty::{GroupMcp, Grouping};
+use crate::parameter::{Column, Schedule};
+use crate::penalty::{CONCAVITY, GroupMcp, Grouping};
 use crate::problem::{Estimate, Problem, System};
 use crate::tensor::{Matrix, host, tensor};
 
@@ -44,13 +44,38 @@ impl ProximalGradient {
     /// The [`Coefficients`] of every layer, as the rows of a table.
     /// `norm_squared` is ‖S‖², which the classical rule needs.
     fn table(&self, schedule: &Schedule, norm_squared: Option<Tensor<4>>) -> Option<Tensor<2>> {
-        let (layers, (_, concave)) = (schedule.all(), self.shrinkage()?);
-        let (step, threshold, concavity, momentum) = if self.design.rule == Rule::Adaptive {
-            (None, layers.get(&C_THRESHOLD), Some(layers.get(&C_CONCAVITY)), Some(layers.get(&C_MOMENTUM)))
-        } else {
-            let given = self.coefficients(&layers, norm_squared)?;
-            (given.step, given.threshold, concave.then(|| GroupMcp::concavity(&layers)), given.momentum)
-        };
+        let (_, concave) = self.shrinkage()?;
+        let or = |is_there: bool, column, value| if is_there { column } else { Column::Constant(value) };
+        let reach = or(self.guarded, Column::Of(&REACH), 1.0);
+        match self.design {
+            Design { rule: Rule::Adaptive, .. } => {
+                let [threshold, concavity, momentum] =
+                    [&C_THRESHOLD, &C_CONCAVITY, &C_MOMENTUM].map(Column::Of);
+                Some(schedule.table(&[Column::Constant(1.0), threshold, concavity, momentum, reach]))
+            }
+            Design { rule: Rule::PerLayer, weights, momentum } if momentum != Momentum::Nesterov => {
+                Some(schedule.table(&[
+                    or(weights != Weights::Learned, Column::Of(&STEP), 1.0),
+                    Column::Of(&THRESHOLD),
+                    or(concave, Column::AtMost(&CONCAVITY, GroupMcp::MOST_CONCAVITY), 0.0),
+                    or(momentum == Momentum::HeavyBall, Column::Of(&MOMENTUM), 0.0),
+                    reach,
+                ]))
+            }
+            _ => self.derived_table(schedule, concave, norm_squared),
+        }
+    }
+
+    /// The table of a rule whose coefficients are products of its parameters.
+    fn derived_table(
+        &self,
+        schedule: &Schedule,
+        concave: bool,
+        norm_squared: Option<Tensor<4>>,
+    ) -> Option<Tensor<2>> {
+        let layers = schedule.all();
+        let StepValues { step, threshold, momentum } = self.coefficients(&layers, norm_squared)?;
+        let concavity = concave.then(|| GroupMcp::concavity(&layers));
         let or = |column: Option<Tensor<4>>, value: f32| column.unwrap_or_else(|| threshold.full_like(value));
         let reach = or(self.guarded.then(|| layers.get(&REACH)), 1.0);
         let columns = vec![or(step, 1.0), threshold.clone(), or(concavity, 0.0), or(momentum, 0.0), reach];

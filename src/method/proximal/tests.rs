@@ -17,8 +17,9 @@ use crate::tensor::{Backend, Runtime, host, linalg, row_energy, sample_energy, t
 use crate::testing::{batch, relative_error, study};
 
 /// (L, N, M, field, pilots): single rows, sizes just off the vector and panel widths, more columns
-/// than a tile, more rows than a block, a tall matrix, and a real matrix on complex signals.
-const SHAPES: [(usize, usize, usize, &str, &str); 8] = [
+/// than a tile, more rows than a block, a tall matrix, a real matrix on complex signals, and one that is
+/// multiplied by FFT.
+const SHAPES: [(usize, usize, usize, &str, &str); 9] = [
     (1, 1, 1, "real", "gaussian"),
     (7, 17, 1, "real", "gaussian"),
     (15, 33, 2, "complex", "qpsk"),
@@ -27,6 +28,7 @@ const SHAPES: [(usize, usize, usize, &str, &str); 8] = [
     (67, 131, 9, "complex", "gaussian"),
     (23, 9, 5, "complex", "gaussian"),
     (101, 130, 4, "real", "binary"),
+    (64, 128, 3, "complex", "zadoff-chu"),
 ];
 
 fn plain() -> Runtime {
@@ -280,6 +282,29 @@ fn layers_on_all_rows_match_the_tensor_version_in_every_output() {
                 }
             }
         }
+    }
+}
+
+/// Scratch memory is kept from run to run, with its padding.
+#[test]
+fn a_run_that_diverges_leaves_nothing_behind_for_the_next() {
+    rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap().install(assert_divergence_is_forgotten);
+}
+
+fn assert_divergence_is_forgotten() {
+    for shape in [1, 3, 5, 8] {
+        let (study, batch) = case(shape, "alpgm-mm", json!({ "layers": 10, "step": 1.6 }));
+        let (forward, network) = (&fused_versions(&study)[0].1, &study.solvers[0].network);
+        let outputs = || (host(forward(&batch.problem, network)), differentiate(forward, &batch, network));
+        let before = outputs();
+        let spoilt =
+            Problem { measurements: batch.problem.measurements() * f32::NAN, ..batch.problem.clone() };
+        let spoilt = Batch { problem: spoilt, truth: batch.truth.clone() };
+        let (other, _) = case(shape, "fista-gs", json!({}));
+        let lost = host(fused_versions(&other)[0].1(&spoilt.problem, &other.solvers[0].network));
+        assert!(lost.iter().any(|value| value.is_nan()), "shape {shape}");
+        differentiate(forward, &spoilt, network);
+        assert!(outputs() == before, "shape {shape}");
     }
 }
 

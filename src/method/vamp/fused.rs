@@ -10,7 +10,7 @@ use super::frame::Frame;
 use crate::kernel::InstructionSet;
 use crate::kernel::singular::{Components, Outcome, Reached, Singular, Vamp, VampStart, VampTraining};
 use crate::method::{Run, basis};
-use crate::parameter::{Parameter, Schedule};
+use crate::parameter::{Column, Parameter, Schedule};
 use crate::penalty::statistical::Mixture;
 use crate::problem::{Estimate, Problem};
 use crate::tensor::host;
@@ -25,8 +25,7 @@ const START: VampStart = VampStart {
 
 /// A row of the five parameters for each layer.
 pub(super) fn table(parameters: &[Parameter], schedule: &Schedule) -> Tensor<2> {
-    let columns = parameters.iter().map(|parameter| schedule.all().get(parameter)).collect();
-    Tensor::cat(columns, 1).reshape([schedule.layers(), parameters.len()])
+    schedule.table(&parameters.iter().map(Column::Of).collect::<Vec<_>>())
 }
 
 /// As [`Vamp`] has them.

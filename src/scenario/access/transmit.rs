@@ -3,7 +3,7 @@
 use crate::kernel::vectorised;
 use crate::tensor::{Matrix, Signals};
 
-const LANES: usize = 16;
+const LANES: usize = 32;
 
 /// S in strips of rows: `[strip][column]`, with the real parts and the imaginary parts.
 pub(super) struct Strips {

@@ -101,7 +101,7 @@ impl Gradients {
                 add_products(&mut by_noisy[line], high, &by_signal[line], strong);
                 add_products(&mut by_noisy[line], low, &by_signal[line], weak);
             }
-            let (mean, mut slopes) = (self.divergence[column] / strong.len() as f32, [0.0; 3]);
+            let (mean, mut slopes) = (self.divergence[column] / mixture.ones.len() as f32, [0.0; 3]);
             for (at, gap) in [high, low, high - low].into_iter().enumerate() {
                 let weight = mean * gap / parts as f32;
                 slopes[at] = 2.0 * weight * dot(simd, &mixture.pairs[at], &mixture.energy[column]);

@@ -55,12 +55,13 @@ pub(super) struct Mixture {
     pub divergence: Vec<f32>,
     /// `[M][N]`: the squared magnitude of each entry over the noise.
     energy: Lines,
-    /// The probability that each row is strong, weak or silent, and the products of those in pairs.
+    /// The probability that each row is strong, weak or silent, and the products of those in pairs. They go on
+    /// to the end of the last vector, where the energies are zero.
     classes: [Vec<f32>; 3],
     pairs: [Vec<f32>; 3],
     pub probability: Vec<f32>,
     ones: Vec<f32>,
-    /// The factor on each row of one column, with zeros to fill the last vector.
+    /// The factor on each row of one column, likewise.
     row_gains: Vec<f32>,
     /// A further class, whose likelihoods come from outside.
     third: Option<Third>,
@@ -75,7 +76,7 @@ struct Third {
 
 impl Mixture {
     pub fn new(prior: Prior, [columns, parts, rows]: [usize; 3]) -> Self {
-        let each = || vec![0.0; rows];
+        let each = || vec![0.0; rows.next_multiple_of(LINE)];
         Self {
             prior,
             parts,
@@ -87,9 +88,9 @@ impl Mixture {
             energy: Lines::zeros(columns, rows),
             classes: [each(), each(), each()],
             pairs: [each(), each(), each()],
-            probability: each(),
+            probability: vec![0.0; rows],
             ones: vec![1.0; rows],
-            row_gains: vec![0.0; rows.next_multiple_of(LINE)],
+            row_gains: each(),
             third: None,
         }
     }
@@ -119,7 +120,7 @@ impl Mixture {
             self.classes[class].fill(offset);
             for column in 0..self.power.len() {
                 let half = 0.5 * self.gains[column][class];
-                for (logit, energy) in self.classes[class].iter_mut().zip(&self.energy[column]) {
+                for (logit, energy) in self.classes[class].iter_mut().zip(self.energy.whole(column)) {
                     *logit += half * energy;
                 }
             }
@@ -156,7 +157,7 @@ impl Mixture {
         for column in 0..self.power.len() {
             let (mut total, mut weight) = (self.power[column] / self.variance[column], 1.0);
             for class in 0..2 {
-                let seen = dot(simd, &self.classes[class], &self.energy[column]) / self.parts as f32;
+                let seen = dot(simd, &self.classes[class], self.energy.whole(column)) / self.parts as f32;
                 let precision = (self.gains[column][class] / self.gains[column][0]).powi(2);
                 total += (seen - counts[class]) / self.prior.levels[class] * precision;
                 weight += precision * counts[class];
@@ -205,7 +206,7 @@ impl Mixture {
         for (column, &[high, low]) in self.gains.iter().enumerate() {
             let mut spread = 0.0;
             for (pair, gap) in self.pairs.iter().zip([high, low, high - low]) {
-                spread += dot(simd, pair, &self.energy[column]) * gap * gap;
+                spread += dot(simd, pair, self.energy.whole(column)) * gap * gap;
             }
             self.divergence[column] =
                 (high * counts[0] + low * counts[1] + spread / parts as f32) / rows as f32;
