@@ -17,6 +17,7 @@ pub(super) struct Layout {
 /// The non-zero rows of the right-hand side.
 #[derive(Debug, Default)]
 pub(super) struct Factors {
+    /// In ascending order.
     pub indices: Vec<u32>,
     /// A number for each row and column; for a complex matrix, three.
     pub values: Aligned,

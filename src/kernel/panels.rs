@@ -1,5 +1,7 @@
 //! A matrix packed so that any subset of its columns can be streamed through registers.
 
+use std::ops::Range;
+
 use num_complex::{Complex32, Complex64};
 
 use super::factors::Factors;
@@ -22,6 +24,8 @@ pub(super) struct Panels {
     pub values: Aligned,
     /// The same matrix, if it has that structure.
     pub toeplitz: Option<Toeplitz>,
+    /// For each panel, if they have been looked for: columns in which it has only a real diagonal.
+    pub gaps: Vec<Range<u32>>,
 }
 
 /// The distance between the lines of a `[line][row]` buffer with room for whole panels. The extra
@@ -38,6 +42,7 @@ impl Panels {
             planes,
             values: Aligned::zeros(rows.next_multiple_of(PANEL) * columns * planes),
             toeplitz: None,
+            gaps: Vec::new(),
         }
     }
 
@@ -63,7 +68,29 @@ impl Panels {
         Self { toeplitz, ..self }
     }
 
-    fn get(&self, row: usize, column: usize) -> Complex32 {
+    /// Looks for the widest gap in each panel of a Gram matrix. It has wide ones if its vectors come in
+    /// orthogonal sets, or if only neighbours overlap.
+    pub fn with_gaps(self) -> Self {
+        const ROUNDING: f32 = 2e-7;
+        let widest = |first: usize| {
+            let (rows, (mut widest, mut start)) = (first..self.rows.min(first + PANEL), (0..0, 0));
+            let least =
+                rows.clone().map(|row| self.get(row, row).re.abs()).fold(f32::MAX, f32::min) * ROUNDING;
+            for column in 0..self.columns {
+                let is_idle = |row: usize| {
+                    let value = self.get(row, column);
+                    value.im.abs() <= least && (row == column || value.re.abs() <= least)
+                };
+                start = if rows.clone().all(is_idle) { start } else { column as u32 + 1 };
+                widest = std::cmp::max_by_key(widest, start..column as u32 + 1, ExactSizeIterator::len);
+            }
+            if 4 * widest.len() >= self.columns { widest } else { 0..0 }
+        };
+        Self { gaps: (0..self.rows).step_by(PANEL).map(widest).collect(), ..self }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, row: usize, column: usize) -> Complex32 {
         let at = self.place(row, column);
         Complex32::new(self.values[at], if self.planes == 2 { self.values[at + PANEL] } else { 0.0 })
     }
@@ -73,6 +100,7 @@ impl Panels {
     }
 
     /// Where an entry's real part is.
+    #[inline(always)]
     fn place(&self, row: usize, column: usize) -> usize {
         row / PANEL * self.panel_len() + column * self.planes * PANEL + row % PANEL
     }

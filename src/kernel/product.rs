@@ -9,7 +9,7 @@ use pulp::{Simd, WithSimd};
 
 use super::factors::{Factors, Layout};
 use super::panels::{PANEL, Panels, stride};
-use super::simd::{InstructionSet, LINE, mul_add, prefetch, read, write};
+use super::simd::{InstructionSet, LINE, all_below, mul_add, prefetch, read, write};
 use super::toeplitz::Convolve;
 
 /// The most signal columns whose sums stay in registers.
@@ -124,11 +124,7 @@ impl WithSimd for Product<'_> {
     fn with_simd<S: Simd>(self, simd: S) {
         let Self { matrix, factors, first_panel, base, out } = self;
         // The last of the checks that `accumulate` begins, which runs on whole vectors here.
-        let mut largest = 0;
-        for &index in &factors.indices {
-            largest = largest.max(index);
-        }
-        assert!(factors.len() == 0 || (largest as usize) < matrix.columns);
+        assert!(all_below(&factors.indices, matrix.columns));
         let (planes, stride, layout, count) =
             (matrix.planes, stride(matrix.rows), factors.layout, factors.len());
         let panel = |index: usize| matrix.values.as_ptr().wrapping_add(index * matrix.panel_len());
@@ -139,9 +135,13 @@ impl WithSimd for Product<'_> {
         let order = |turn: usize| if factors.backwards { panels - 1 - turn + first_panel } else { turn };
         for turn in first_panel..panels {
             let at = order(turn);
-            let mut start = 0;
+            let place = |column: u32| factors.indices.partition_point(|&index| index < column);
+            let gap = matrix.gaps.get(at).filter(|gap| !gap.is_empty());
+            let gap = gap.map_or(count..count, |gap| place(gap.start)..place(gap.end));
+            let past = |start: usize| if start == gap.start { gap.end } else { start };
+            let (mut start, mut base) = (past(0), base);
             loop {
-                let end = count.min(start + block);
+                let end = (start + block).min(if start < gap.start { gap.start } else { count });
                 let indices = &factors.indices[start..end];
                 let next = if end < count {
                     (panel(at), &factors.indices[end.min(count - indices.len())..])
@@ -162,7 +162,7 @@ impl WithSimd for Product<'_> {
                             .as_ptr()
                             .wrapping_add(start * layout.row + first * layout.column),
                         layout,
-                        base: if start == 0 { base } else { out.cast_const() }.wrapping_add(offset),
+                        base: base.wrapping_add(offset),
                         out: out.wrapping_add(offset),
                         stride,
                     };
@@ -188,10 +188,35 @@ impl WithSimd for Product<'_> {
                     }
                     first += columns;
                 }
-                start = end;
+                (start, base) = (past(end), out.cast_const());
                 if start == count {
                     break;
                 }
+            }
+            for (entry, &row) in gap.clone().zip(&factors.indices[gap]) {
+                if row as usize / PANEL == at {
+                    // SAFETY: the row is one of the matrix's, and `out` has a line of those for each part of each column.
+                    unsafe { add_diagonal(matrix, factors, entry, out.add(row as usize)) };
+                }
+            }
+        }
+    }
+}
+
+/// Adds one row of the factors times its real entry on the diagonal.
+///
+/// # Safety
+/// `out` is at that row in the first of the product's lines, and `factors` is complete.
+#[inline(always)]
+unsafe fn add_diagonal(matrix: &Panels, factors: &Factors, entry: usize, out: *mut f32) {
+    let (row, layout, planes) = (factors.indices[entry] as usize, factors.layout, matrix.planes);
+    let (diagonal, values) = (matrix.get(row, row).re, &factors.values[entry * layout.row..]);
+    for part in 0..planes {
+        for column in 0..factors.columns {
+            // SAFETY: both entries are among those that the caller vouches for.
+            unsafe {
+                let value = values.get_unchecked(column * layout.column + layout.parts[part]);
+                *out.add((column * planes + part) * stride(matrix.rows)) += diagonal * value;
             }
         }
     }
@@ -289,6 +314,44 @@ impl Tile<'_> {
                         write::<S>(out.add((2 * c + 1) * stride), v, sums[c][v]);
                     }
                 }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use num_complex::Complex64;
+
+    use super::*;
+    use crate::scenario::random;
+    use crate::tensor::Matrix;
+    use crate::testing::relative_error;
+
+    #[test]
+    fn skipping_the_gaps_of_a_matrix_leaves_its_products_as_they_are() {
+        let patterns: [fn(usize, usize) -> bool; 2] = [|i, j| i / 130 != j / 130, |i, j| i.abs_diff(j) < 9];
+        for (is_filled, planes) in patterns.into_iter().flat_map(|pattern| [(pattern, 1), (pattern, 2)]) {
+            let mut stream = random::stream(1, "test", 0);
+            let matrix = Matrix::from_fn(390, 390, planes == 2, |i, j| match i == j {
+                true => Complex64::from(1.0 + i as f64 / 100.0),
+                false => random::gaussian(&mut stream, planes) * f64::from(is_filled(i, j)),
+            });
+            let (plain, skipping, lines) =
+                (Panels::new(&matrix), Panels::new(&matrix).with_gaps(), 7 * planes);
+            assert!(skipping.gaps.iter().filter(|gap| gap.len() >= 130).count() >= 4);
+            // From all rows, over several blocks, to rows that all fall in one gap.
+            let cases = |set| [0..390, 100..300, 3..40].map(|rows| (set, rows));
+            for (set, rows) in InstructionSet::available().into_iter().flat_map(cases) {
+                let mut factors = Factors::new(390, lines, planes);
+                rows.for_each(|row| factors.push(row, |line| ((row * lines + line) as f32).sin()));
+                let base: Vec<f32> = (0..lines * stride(390)).map(|at| (at % 5) as f32).collect();
+                let [expected, found] = [&plain, &skipping].map(|panels| {
+                    let mut out = vec![0.0; base.len()];
+                    panels.product(set, &mut factors, Some(&base), &mut out);
+                    out
+                });
+                assert!(relative_error(&found, &expected) < 1e-6, "{}", set.name());
             }
         }
     }

@@ -155,6 +155,16 @@ pub(super) fn dot<S: Simd>(simd: S, a: &[f32], b: &[f32]) -> f32 {
     simd.reduce_sum_f32s(sum)
 }
 
+/// Whether every index is below `count`. It runs on whole vectors.
+#[inline(always)]
+pub(super) fn all_below(indices: &[u32], count: usize) -> bool {
+    let mut largest = 0;
+    for &index in indices {
+        largest = largest.max(index);
+    }
+    indices.is_empty() || (largest as usize) < count
+}
+
 /// The whole vectors of a slice.
 #[inline(always)]
 pub(super) fn vectors<S: Simd>(values: &[f32]) -> &[S::f32s] {

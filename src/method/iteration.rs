@@ -87,6 +87,8 @@ pub struct Run {
     pub(crate) depths: Vec<usize>,
     /// A sample is finished once a step changes its estimate by less than this, relatively.
     pub(crate) tolerance: Option<f32>,
+    /// Whether the estimates become solutions, which need their misfit. Those that only feed a loss do not.
+    pub(crate) is_solving: bool,
     pub(crate) watcher: Watcher,
 }
 

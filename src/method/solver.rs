@@ -314,7 +314,12 @@ impl Solver {
     /// [`forward`](Self::forward), with all that the method tells beside X.
     pub fn estimate(&self, problem: &Problem, network: &Network, frozen: usize) -> Result<Estimate> {
         let schedule = Schedule::new(network, &self.parameters, frozen);
-        let run = Run { depths: vec![network.layers()], tolerance: None, watcher: self.watcher.clone() };
+        let run = Run {
+            depths: vec![network.layers()],
+            tolerance: None,
+            is_solving: false,
+            watcher: self.watcher.clone(),
+        };
         let mut output = None;
         self.algorithm()?
             .run(&self.seen(problem), &schedule, &run, &mut |estimate| output = Some(estimate))?;
@@ -353,7 +358,7 @@ impl Solver {
         visit: &mut dyn FnMut(Estimate),
     ) -> Result<Solution> {
         let (problem, depths) = (&*self.seen(problem), [earlier, &[self.layers()]].concat());
-        let run = Run { depths, tolerance: self.tolerance, watcher: self.watcher.clone() };
+        let run = Run { depths, tolerance: self.tolerance, is_solving: true, watcher: self.watcher.clone() };
         let mut latest = None;
         let iterations = self.algorithm()?.run(problem, &self.schedule(), &run, &mut |estimate| {
             latest.replace(estimate).into_iter().for_each(&mut *visit);

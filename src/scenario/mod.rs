@@ -10,6 +10,7 @@ mod dataset;
 mod dictionaries;
 pub(crate) mod discrete;
 pub(crate) mod noma;
+mod normal;
 pub(crate) mod pilots;
 pub(crate) mod random;
 mod span;

@@ -2,9 +2,9 @@
 
 use num_complex::Complex64;
 use rand::{RngExt, SeedableRng};
-use rand_distr::StandardNormal;
 
 use super::Split;
+use super::normal::Normal;
 
 /// ChaCha's output is specified, so a seed gives the same stream on every machine.
 pub(crate) type Random = rand_chacha::ChaCha8Rng;
@@ -32,7 +32,7 @@ pub(crate) fn sample_stream(seed: u64, split: Split, index: usize) -> Random {
 /// N(0, 1).
 #[inline]
 pub(crate) fn normal(random: &mut Random) -> f64 {
-    random.sample(StandardNormal)
+    Normal::get().draw(random)
 }
 
 /// A draw of unit variance: N(0, 1) for one part, CN(0, 1) for two.
@@ -48,7 +48,8 @@ pub(crate) fn gaussian(random: &mut Random, parts: usize) -> Complex64 {
 /// Adds white noise whose (real or complex) entries have the given variance.
 pub(crate) fn add_noise(random: &mut Random, values: &mut [f32], variance: f64, parts: usize) {
     let deviation = (variance / parts as f64).sqrt();
-    values.iter_mut().for_each(|value| *value += (deviation * normal(random)) as f32);
+    let normal = Normal::get();
+    values.iter_mut().for_each(|value| *value += (deviation * normal.draw(random)) as f32);
 }
 
 /// `count` distinct indices below `size`, in ascending order.

@@ -105,9 +105,14 @@ fn by_rows<'a, T: Default + Clone>(
     let (mut values, mut bits) = (vec![T::default(); count * rows * columns], vec![0; rows]);
     for (t, (sample, out)) in samples.zip(values.chunks_exact_mut((rows * columns).max(1))).enumerate() {
         bits.fill(0);
-        for line in sample.chunks_exact(rows) {
-            bits.iter_mut().zip(line).for_each(|(bits, value)| *bits |= value.to_bits());
-        }
+        vectorised(
+            #[inline(always)]
+            || {
+                for line in sample.chunks_exact(rows) {
+                    bits.iter_mut().zip(line).for_each(|(bits, value)| *bits |= value.to_bits());
+                }
+            },
+        );
         for (row, out) in out.chunks_exact_mut(columns).enumerate().filter(|&(row, _)| bits[row] != 0) {
             let gain = gain(t, row);
             for (out, column) in out.iter_mut().zip(sample.chunks_exact(sample.len() / columns)) {
@@ -143,31 +148,40 @@ impl Signals {
     ) -> Self {
         let mut signals = Self::zeros([samples.len(), array.shape()[2], parts, array.shape()[1]]);
         let widened = |value: Complex32| Complex64::new(value.re.into(), value.im.into());
-        // The common types are told apart once, and not for each entry.
+        // The types are told apart once, and not for each entry.
         match array.values() {
-            Values::C32(values) => signals.fill_by_rows(samples, gain, |at| widened(values[at])),
-            Values::C64(values) => signals.fill_by_rows(samples, gain, |at| values[at]),
-            _ => signals.fill_by_rows(samples, gain, |at| array.get(at)),
+            Values::F32(values) => {
+                signals.fill_by_rows(samples, gain, values, |value| f64::from(value).into())
+            }
+            Values::F64(values) => signals.fill_by_rows(samples, gain, values, Complex64::from),
+            Values::C32(values) => signals.fill_by_rows(samples, gain, values, widened),
+            Values::C64(values) => signals.fill_by_rows(samples, gain, values, |value| value),
+            Values::Bool(values) => signals.fill_by_rows(samples, gain, values, |on| f64::from(on).into()),
         }
         signals
     }
 
-    fn fill_by_rows(
+    fn fill_by_rows<T: Copy>(
         &mut self,
         samples: &[usize],
         gain: impl Fn(usize, usize) -> f64,
-        entry: impl Fn(usize) -> Complex64,
+        values: &[T],
+        widened: impl Fn(T) -> Complex64,
     ) {
         let ([_, columns, parts, rows], mut gains) = (self.dims, Vec::new());
         for (t, &sample) in samples.iter().enumerate() {
             gains.clear();
             gains.extend((0..rows).map(|row| gain(sample, row)));
+            let given = values[sample * rows * columns..][..rows * columns].chunks_exact(columns.max(1));
             for (column, lines) in self.sample_mut(t).chunks_exact_mut((parts * rows).max(1)).enumerate() {
+                let entries = given.clone().zip(&gains).map(|(row, &gain)| widened(row[column]) * gain);
                 let (real, imaginary) = lines.split_at_mut(rows);
-                for (row, (real, &gain)) in real.iter_mut().zip(&gains).enumerate() {
-                    let value = entry((sample * rows + row) * columns + column) * gain;
-                    *real = value.re as f32;
-                    imaginary.get_mut(row).into_iter().for_each(|imaginary| *imaginary = value.im as f32);
+                if imaginary.is_empty() {
+                    real.iter_mut().zip(entries).for_each(|(real, value)| *real = value.re as f32);
+                } else {
+                    for ((real, imaginary), value) in real.iter_mut().zip(imaginary).zip(entries) {
+                        (*real, *imaginary) = (value.re as f32, value.im as f32);
+                    }
                 }
             }
         }

@@ -45,11 +45,11 @@ impl Adjoint {
         let every_pilot = &every_pilot[..length];
         if by_weights || (gram.is_none() && !wanted.is_empty()) {
             residual.grow(length * width);
-            plan.weights.adjoint_gather(set, rows, input, every_pilot, residual, width);
+            plan.weights.gather::<true>(set, rows, input, every_pilot, residual, width);
         }
         match gram {
-            Some(gram) => gram.adjoint_gather(set, rows, input, wanted, output, width),
-            None => plan.sensing.adjoint_gather(set, every_pilot, residual, wanted, output, width),
+            Some(gram) => gram.gather::<true>(set, rows, input, wanted, output, width),
+            None => plan.sensing.gather::<true>(set, every_pilot, residual, wanted, output, width),
         }
     }
 

@@ -41,7 +41,8 @@ pub(crate) struct Workspace {
     /// U on the candidate rows, `[candidate][width]`, before the layer's move and after it.
     pub(super) gathered: Aligned,
     pub(super) arrived: Aligned,
-    /// Room for one row, and for a support.
+    /// Room for two more such signals, for one row, and for a support.
+    pub(super) spare: [Aligned; 2],
     row: Aligned,
     pub(super) listed: Vec<u32>,
     /// The groups that the last shrinkage left.
@@ -151,6 +152,7 @@ impl Workspace {
                 previous: Iterate::new(devices, lines),
                 gathered: Aligned::zeros(devices * width(lines)),
                 arrived: Aligned::zeros(devices * width(lines)),
+                spare: [(); 2].map(|()| Aligned::zeros(devices * width(lines))),
                 row: Aligned::zeros(width(lines)),
                 listed: Vec::with_capacity(devices),
                 groups: 0,
@@ -300,9 +302,12 @@ impl WithSimd for Layers<'_, '_, '_> {
                 let Workspace { narrow, factors, .. } = own;
                 simd.vectorize(NarrowLayer { narrow, factors, plan, coefficients, shrunk, tape });
             } else if plan.form.guarded {
-                std::mem::swap(&mut own.update, &mut own.earlier);
-                own.find_update(simd, plan, 0.0, request);
-                still = simd.vectorize(Guard { workspace: own, plan, coefficients, tape });
+                let gram = plan.gram_among(own.visited).filter(|_| later.is_empty());
+                if gram.is_none() {
+                    std::mem::swap(&mut own.update, &mut own.earlier);
+                    own.find_update(simd, plan, 0.0, request);
+                }
+                still = simd.vectorize(Guard { gram, workspace: own, plan, coefficients, tape });
             }
             progress.done += 1;
             if narrowed

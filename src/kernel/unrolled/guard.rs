@@ -6,7 +6,7 @@ use super::forward::Workspace;
 use super::rows::with_width;
 use super::tape::Tape;
 use super::{Coefficients, Plan};
-use crate::kernel::panels::stride;
+use crate::kernel::panels::{Panels, stride};
 use crate::kernel::simd::{gather_rows, mul_add, vectors, vectors_mut};
 
 /// A move with less than this share of the energy of X is rounding, and its curvature means nothing.
@@ -92,6 +92,8 @@ pub(super) fn shorten<S: Simd>(simd: S, share: f32, before: &[S::f32s], now: &mu
 /// result of the full move as `current` with its U as `update`. Returns whether the move was
 /// mere rounding.
 pub(super) struct Guard<'a> {
+    /// G, if the new U has not been found. That is enough after the last layer.
+    pub gram: Option<&'a Panels>,
     pub workspace: &'a mut Workspace,
     pub plan: &'a Plan,
     pub coefficients: Coefficients,
@@ -110,12 +112,41 @@ impl WithSimd for Guard<'_> {
 impl Guard<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S, width: usize) -> bool {
-        let Self { workspace, plan, coefficients, tape } = self;
-        let Workspace { update, earlier, candidates, visited, current, previous, gathered, arrived, .. } =
-            workspace;
+        let Self { gram, workspace, plan, coefficients, tape } = self;
+        let Workspace {
+            update,
+            earlier,
+            candidates,
+            visited,
+            current,
+            previous,
+            gathered,
+            arrived,
+            spare,
+            ..
+        } = workspace;
         let (candidates, each) = (&candidates[..*visited], width / S::F32_LANES);
-        let rows = candidates.iter().map(|&row| row as usize).zip(arrived.chunks_exact_mut(width));
-        gather_rows(update, [plan.form.lines, stride(plan.devices())], rows);
+        let arrived = if let Some(gram) = gram {
+            let [moves, images] = spare;
+            for (&row, moved) in candidates.iter().zip(vectors_mut::<S>(moves).chunks_exact_mut(each)) {
+                let (before, now) =
+                    (vectors::<S>(previous.row(row, width)), vectors::<S>(current.row(row, width)));
+                for at in 0..each {
+                    moved[at] = simd.sub_f32s(now[at], before[at]);
+                }
+            }
+            gram.gather::<false>(plan.set, candidates, moves, candidates, images, width);
+            for (image, &pull) in
+                vectors_mut::<S>(&mut images[..*visited * width]).iter_mut().zip(vectors::<S>(gathered))
+            {
+                *image = simd.sub_f32s(pull, *image);
+            }
+            &**images
+        } else {
+            let rows = candidates.iter().map(|&row| row as usize).zip(arrived.chunks_exact_mut(width));
+            gather_rows(update, [plan.form.lines, stride(plan.devices())], rows);
+            &**arrived
+        };
         let updates =
             || vectors::<S>(gathered).chunks_exact(each).zip(vectors::<S>(arrived).chunks_exact(each));
         let mut measures = Measures::new(simd);
@@ -154,7 +185,9 @@ impl Guard<'_> {
             let now = vectors_mut::<S>(&mut current.values[row as usize * width..][..width]);
             shorten(simd, cut.share, vectors::<S>(previous.row(row, width)), now);
         }
-        shorten(simd, cut.share, vectors::<S>(earlier), vectors_mut::<S>(update));
+        if gram.is_none() {
+            shorten(simd, cut.share, vectors::<S>(earlier), vectors_mut::<S>(update));
+        }
         measures.is_still()
     }
 }

@@ -10,7 +10,7 @@
 //! B (Y − S[:, A] X[A]) instead. The backward pass touches only the supports of adjacent layers.
 //!
 //! The guard needs G times the layer's move, which is the difference of two successive U. So it
-//! costs no product but one after the last layer.
+//! costs no product but a small one after the last layer.
 //!
 //! Once the other rows provably stay zero, layers run on the support alone. While many
 //! rows are active, they run on all rows at once.
@@ -107,7 +107,7 @@ impl Plan {
         let [packed_sensing, packed] = [sensing, weights].map(|matrix| matrix.kept(|| Panels::new(matrix)));
         let multiply = || {
             let fits = sensing.columns().pow(2) * packed.planes <= MOST_GRAM;
-            let gram = fits.then(|| Arc::new(packed.times(sensing, form.matched, set)));
+            let gram = fits.then(|| Arc::new(packed.times(sensing, form.matched, set).with_gaps()));
             let coupling = gram.as_ref().map_or(f32::INFINITY, |gram| gram.mean_square_off_diagonal());
             Gram(set, gram, coupling)
         };
@@ -133,6 +133,15 @@ impl Plan {
 
     fn pilot_length(&self) -> usize {
         self.sensing.rows
+    }
+
+    /// G, if its entries among so many rows are quicker to multiply than their whole columns.
+    fn gram_among(&self, count: usize) -> Option<&Panels> {
+        let is_quicker = |gram: &&Panels| {
+            gram.gather_cost(count, rows::width(self.form.lines))
+                < gram.cost(count) * (self.form.lines / gram.planes)
+        };
+        self.gram.as_deref().filter(is_quicker)
     }
 
     /// G, if multiplying `support` of its columns is cheaper than going through the residual.

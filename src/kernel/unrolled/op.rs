@@ -28,6 +28,8 @@ pub(crate) struct Unrolled {
     pub depths: Vec<usize>,
     /// Stops a sample whose relative change falls below this. Gradients need `None`.
     pub tolerance: Option<f32>,
+    /// Whether the reports are to have the misfits.
+    pub measures: bool,
     /// Leading layers whose coefficients need no gradient.
     pub frozen: usize,
     /// Once it is cancelled, inference passes over the remaining samples.
@@ -38,7 +40,7 @@ pub(crate) struct Unrolled {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Report {
     pub iterations: u32,
-    /// ‖Y − S X‖² at each depth; empty in training.
+    /// ‖Y − S X‖² at each depth, if that is wanted.
     pub misfits: Vec<f32>,
     /// The energy of the change that the last layer made to X.
     pub change: f32,
@@ -92,8 +94,10 @@ impl CpuOp for Call {
         let mut signals: Vec<&mut [f32]> = Vec::with_capacity(samples * depths.len());
         (0..samples).for_each(|_| signals.extend(places.iter_mut().filter_map(Iterator::next)));
         let spare = || TAPES.with_borrow_mut(|spare| if recording { spare.pop() } else { None });
-        let blank =
-            Report { misfits: vec![0.0; if recording { 0 } else { depths.len() }], ..Report::default() };
+        let blank = Report {
+            misfits: vec![0.0; if self.run.measures { depths.len() } else { 0 }],
+            ..Report::default()
+        };
         let mut results: Vec<(Report, Tape)> =
             (0..samples).map(|_| (blank.clone(), spare().unwrap_or_default())).collect();
         let groups = measurements.par_chunks(group * input).zip(signals.par_chunks_mut(group * depths.len()));

@@ -105,6 +105,7 @@ impl ProximalGradient {
             plan: plan.clone(),
             depths: run.depths.clone(),
             tolerance: run.tolerance,
+            measures: run.is_solving && !training,
             frozen: schedule.frozen(),
             watcher: run.watcher.clone(),
         };

@@ -66,7 +66,12 @@ fn fused_versions(study: &Study) -> Vec<(String, Forward<'_>)> {
         let plan = Arc::new(if gram { plan } else { plan.without_gram() });
         let forward: Forward = Box::new(move |problem, network| {
             let schedule = Schedule::new(network, &solver.parameters, 0);
-            let run = Run { depths: vec![network.layers()], tolerance: None, watcher: Default::default() };
+            let run = Run {
+                depths: vec![network.layers()],
+                tolerance: None,
+                is_solving: true,
+                watcher: Default::default(),
+            };
             iteration.run_fused(&plan, problem, &schedule, &run).unwrap().estimates.remove(0).signal
         });
         (format!("{}, G: {gram}", set.name()), forward)
@@ -263,7 +268,12 @@ fn layers_on_all_rows_match_the_tensor_version_in_every_output() {
             let iteration = solver.iteration::<ProximalGradient>().unwrap();
             for set in InstructionSet::available() {
                 let plan = Arc::new(iteration.make_plan(study.scenario.system(), set).unwrap().unwrap());
-                let run = Run { depths: vec![11, 12], tolerance: None, watcher: Default::default() };
+                let run = Run {
+                    depths: vec![11, 12],
+                    tolerance: None,
+                    is_solving: true,
+                    watcher: Default::default(),
+                };
                 let found = iteration.run_fused(
                     &plan,
                     problem,

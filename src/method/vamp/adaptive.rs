@@ -152,7 +152,8 @@ impl Adaptive {
         let network = Network::uniform(&raw, &Default::default(), 1, &problem.device().without_autodiff());
         let schedule = Schedule::new(&network, &parameters, 0);
         if let Some(framed) = Framed::new(problem, self.set, self.rotate) {
-            let run = Run { depths: vec![layers], tolerance: None, watcher: Default::default() };
+            let run =
+                Run { depths: vec![layers], tolerance: None, is_solving: true, watcher: Default::default() };
             let table = fused::table(&parameters, &schedule).repeat_dim(0, layers);
             let reached =
                 framed.run(table, &run, Options { settle: self.settle, ..Options::default() }).0.remove(0);
