@@ -2,7 +2,7 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::{Lines, Outcome, Products, Reached, Singular};
+use super::{Lines, Outcome, Products, Singular};
 use crate::kernel::simd::{LINE, mul_add, vectors, vectors_mut};
 use crate::kernel::unrolled::has_settled;
 use crate::observer::Watcher;
@@ -52,7 +52,8 @@ impl WithSimd for Admm<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Outcome {
-        let (mut reached, mut iterations) = (vec![Reached::default(); self.depths.len()], Vec::new());
+        let (mut reached, mut iterations) =
+            (self.basis.room(self.measurements, self.depths.len()), Vec::new());
         let mut state = State::new(self.basis);
         for (t, sample) in
             self.measurements.chunks_exact(self.basis.lines() * self.basis.pilot_length()).enumerate()

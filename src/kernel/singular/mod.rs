@@ -183,6 +183,12 @@ impl Singular {
         padded
     }
 
+    /// Room for the signals of these measurements, `[T, M, P, L]`, at so many depths.
+    fn room(&self, measurements: &[f32], depths: usize) -> Vec<Reached> {
+        let size = measurements.len() / self.pilot_length() * self.devices();
+        (0..depths).map(|_| Reached { signal: Vec::with_capacity(size), ..Reached::default() }).collect()
+    }
+
     /// A zero signal with the rows of X.
     fn signal(&self) -> Lines {
         Lines::zeros(self.lines(), self.devices())

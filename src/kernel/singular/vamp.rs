@@ -61,14 +61,9 @@ impl WithSimd for Vamp<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Outcome {
-        let (mut reached, mut iterations) = (vec![Reached::default(); self.depths.len()], Vec::new());
-        let (samples, mut state) = (
-            self.measurements.len() / (self.basis.lines() * self.basis.pilot_length()),
-            State::new(self.basis, self.start),
-        );
-        reached
-            .iter_mut()
-            .for_each(|out| out.signal.reserve(samples * self.basis.lines() * self.basis.devices()));
+        let (mut reached, mut iterations) =
+            (self.basis.room(self.measurements, self.depths.len()), Vec::new());
+        let mut state = State::new(self.basis, self.start);
         state.learned =
             self.components.map(|known| Learned::new(known, self.basis.columns, self.basis.devices()));
         for sample in self.measurements.chunks_exact(self.basis.lines() * self.basis.pilot_length()) {

@@ -1,15 +1,13 @@
-//! The forward pass, sample by sample.
+//! What the forward pass of a sample works on, and its products.
 
-use pulp::{Simd, WithSimd};
+use pulp::Simd;
 
-use super::guard::Guard;
 use super::lanes::Lanes;
-use super::narrow::{Narrow, NarrowDown, NarrowLayer};
+use super::layers::Layers;
+use super::narrow::Narrow;
 use super::rows::{Iterate, width, with_width};
-use super::shrink::Shrink;
 use super::tape::Tape;
-use super::wide::Wide;
-use super::{Coefficients, Plan, has_settled};
+use super::{Coefficients, Plan};
 use crate::kernel::factors::Factors;
 use crate::kernel::panels::stride;
 use crate::kernel::product::TILE;
@@ -86,6 +84,11 @@ pub(super) struct Progress {
 impl Progress {
     pub fn goes_on(&self, request: Request) -> bool {
         !self.settled && self.done < request.layers.len()
+    }
+
+    /// Whether X is looked at now, for an output or for the tolerance.
+    pub fn is_read(&self, request: Request) -> bool {
+        request.tolerance.is_some() || request.depths.get(self.written) == Some(&self.done)
     }
 
     /// The next depth at which X is due now.
@@ -179,7 +182,7 @@ impl Workspace {
 
     /// Takes the negative of X as the factors, or that of Nesterov's point if there is a momentum.
     #[inline(always)]
-    fn negate<S: Simd>(&mut self, simd: S, lines: usize, momentum: Option<f32>) {
+    pub(super) fn negate<S: Simd>(&mut self, simd: S, lines: usize, momentum: Option<f32>) {
         let Self { factors, current, previous, row: point, .. } = self;
         factors.reset(lines);
         let Some(momentum) = momentum else {
@@ -200,7 +203,7 @@ impl Workspace {
 
     /// U, at X or at Nesterov's extrapolated point.
     #[inline(always)]
-    fn find_update<S: Simd>(&mut self, simd: S, plan: &Plan, momentum: f32, request: Request) {
+    pub(super) fn find_update<S: Simd>(&mut self, simd: S, plan: &Plan, momentum: f32, request: Request) {
         self.negate(simd, plan.form.lines, plan.form.nesterov.then_some(momentum));
         let mut update = std::mem::take(&mut self.update);
         self.update_from_factors(plan, request, &mut update);
@@ -257,88 +260,5 @@ impl Workspace {
             }
         }
         [simd.reduce_sum_f32s(change), simd.reduce_sum_f32s(size)]
-    }
-}
-
-/// All layers of one sample, each in the form that suits its support.
-struct Layers<'a, 'b, 'c> {
-    workspace: &'a mut Workspace,
-    plan: &'a Plan,
-    request: Request<'a>,
-    sink: Sink<'b, 'c>,
-}
-
-impl WithSimd for Layers<'_, '_, '_> {
-    type Output = (u32, f32);
-
-    #[inline(always)]
-    fn with_simd<S: Simd>(self, simd: S) -> (u32, f32) {
-        let Self { workspace: own, plan, request, mut sink } = self;
-        let lines = plan.form.lines;
-        own.current.clear(width(lines));
-        own.previous.clear(width(lines));
-        own.groups = 0;
-        let (mut progress, mut narrowed) = (Progress::default(), false);
-        while progress.goes_on(request) {
-            if !narrowed && sink.tape.is_none() && plan.suits_wide(own.current.support.len(), progress.done) {
-                let (sink, progress) = (&mut sink, &mut progress);
-                simd.vectorize(Wide { workspace: own, plan, request, sink, progress });
-                continue;
-            }
-            let (coefficients, later) = (request.layers[progress.done], &request.layers[progress.done + 1..]);
-            let shrunk = !(narrowed && own.narrow.covers(coefficients));
-            if shrunk {
-                if narrowed {
-                    own.narrow.write_back([&mut own.current, &mut own.previous]);
-                }
-                if narrowed || progress.done == 0 || !plan.form.guarded {
-                    own.find_update(simd, plan, coefficients[3], request);
-                }
-                simd.vectorize(Shrink { workspace: own, plan, coefficients, tape: sink.tape.as_deref_mut() });
-                narrowed = simd.vectorize(NarrowDown { workspace: own, plan, slot: request.slot, later });
-            }
-            let (mut still, tape) = (false, sink.tape.as_deref_mut());
-            if narrowed {
-                let Workspace { narrow, factors, .. } = own;
-                simd.vectorize(NarrowLayer { narrow, factors, plan, coefficients, shrunk, tape });
-            } else if plan.form.guarded {
-                let gram = plan.gram_among(own.visited).filter(|_| later.is_empty());
-                if gram.is_none() {
-                    std::mem::swap(&mut own.update, &mut own.earlier);
-                    own.find_update(simd, plan, 0.0, request);
-                }
-                still = simd.vectorize(Guard { gram, workspace: own, plan, coefficients, tape });
-            }
-            progress.done += 1;
-            if narrowed
-                && (request.tolerance.is_some()
-                    || request.depths.get(progress.written) == Some(&progress.done))
-            {
-                own.narrow.write_back([&mut own.current, &mut own.previous]);
-            }
-            progress.settled = match request.tolerance {
-                Some(tolerance) => {
-                    let [change, size] = own.change_on(simd, own.current.union(&own.previous));
-                    has_settled(tolerance, progress.done, change, size)
-                }
-                // The adaptive rule is at its fixed point, which further layers would not leave.
-                None => {
-                    still && plan.form.adaptive.is_some() && later.iter().all(|layer| *layer == coefficients)
-                }
-            };
-            while let Some(at) = progress.next_output(request) {
-                own.current.scatter(sink.signals[at], [lines, plan.devices()]);
-                if let Some(misfit) = sink.misfits.get_mut(at) {
-                    own.negate(simd, lines, None);
-                    *misfit = own.misfit_of_factors(simd, plan, request.measurements);
-                }
-            }
-        }
-        let iterations = if request.tolerance.is_some() { progress.done } else { request.layers.len() };
-        let change = match progress.change {
-            Some(change) => change,
-            None => own.change_on(simd, own.current.union(&own.previous))[0],
-        };
-        (iterations as u32, change)
     }
 }

@@ -78,10 +78,10 @@ impl Lanes {
         Self { shape: Shape { lines, rows }, current, previous, update, earlier }
     }
 
-    /// Writes Nesterov's point into `out`.
+    /// Leaves Nesterov's point in `earlier`, for which a layer without a guard has no other use.
     #[inline(always)]
-    pub fn extrapolate<S: Simd>(&self, simd: S, momentum: f32, out: &mut [f32]) {
-        let shape = self.shape;
+    pub fn extrapolate<S: Simd>(&mut self, simd: S, momentum: f32) {
+        let (shape, out) = (self.shape, &mut self.earlier);
         for line in 0..shape.lines {
             let points =
                 shape.line::<S>(&self.current, line).iter().zip(shape.line::<S>(&self.previous, line));

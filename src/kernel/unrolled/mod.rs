@@ -21,6 +21,7 @@ mod backward;
 mod forward;
 mod guard;
 mod lanes;
+mod layers;
 mod narrow;
 mod op;
 mod rows;

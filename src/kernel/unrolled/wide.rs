@@ -106,14 +106,11 @@ impl WithSimd for Wide<'_, '_, '_> {
         while progress.goes_on(request) {
             let (coefficients, mut active) = (request.layers[progress.done], 0);
             if progress.done == 0 || !form.guarded {
-                // A layer without a guard has no other use for `earlier`.
-                let mut point = std::mem::take(&mut lanes.earlier);
                 if form.nesterov {
-                    lanes.extrapolate(simd, coefficients[3], &mut point);
+                    lanes.extrapolate(simd, coefficients[3]);
                 }
-                let at = if form.nesterov { &point } else { &lanes.current };
-                active = negate(simd, at, shape, &mut own.energies, &mut own.factors);
-                lanes.earlier = point;
+                let point = if form.nesterov { &lanes.earlier } else { &lanes.current };
+                active = negate(simd, point, shape, &mut own.energies, &mut own.factors);
                 own.update_from_factors(plan, request, &mut lanes.update);
             }
             lanes.shrink(simd, form.groups, coefficients);

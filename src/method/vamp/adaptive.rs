@@ -333,7 +333,7 @@ impl Iteration for Adaptive {
     }
 
     fn fused(&self, problem: &Problem, schedule: &Schedule, run: &Run) -> Option<Fused> {
-        let table = fused::table(&self.parameters(), schedule);
+        let table = self.set.map(|_| fused::table(&self.parameters(), schedule))?;
         if run.tolerance.is_some() || (table.is_autodiff() && (run.depths.len() > 1 || self.settle.is_some()))
         {
             return None;
