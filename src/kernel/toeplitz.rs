@@ -67,7 +67,8 @@ impl Pattern {
             return None;
         }
         let (down, across) = (rows.div_ceil(side), columns.div_ceil(side));
-        // For each diagonal: an entry, the sums of the others' differences from it and of their squares, and their count.
+        // For each diagonal: its first entry, the sums of the differences from that and of their squares, and
+        // the count.
         let mut diagonals = vec![(Complex32::ZERO, Complex32::ZERO, 0.0, 0.0); down * across * length];
         for (column, block) in (0..columns).flat_map(|column| (0..down).map(move |block| (column, block))) {
             let diagonals = &mut diagonals[(block * across + column / side) * length..][..length];

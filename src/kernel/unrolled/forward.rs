@@ -110,7 +110,7 @@ pub(crate) struct Outcome {
 }
 
 impl Plan {
-    /// How many samples share one pass over B. Narrow samples would each read all of it for a
+    /// The most samples that share one pass over B. Narrow samples would each read all of it for a
     /// handful of products.
     pub(super) fn group(&self) -> usize {
         (GROUP_TILES * TILE * self.weights.planes / self.form.lines).max(1)

@@ -21,7 +21,7 @@ const MOST_ROWS: usize = 512;
 /// The layers that it takes to repay gathering it.
 const WORTH: usize = 4;
 
-/// The signals are `[line][stride(|C|)]`, and zero past the last row.
+/// The signals are `[line][stride(|C|)]`, as those of [`Lanes`] are.
 #[derive(Debug, Default)]
 pub(super) struct Narrow {
     /// C.

@@ -86,7 +86,8 @@ impl CpuOp for Call {
     fn forward(&self, measurements: &[f32], coefficients: &[f32], tracked: [bool; 2]) -> Output {
         let Unrolled { plan, depths, tolerance, .. } = &self.run;
         let layers = coefficients.as_chunks().0;
-        let (samples, group, recording) = (self.dims[0], plan.group(), tracked.contains(&true));
+        let (samples, recording) = (self.dims[0], tracked.contains(&true));
+        let group = plan.group().min(samples.div_ceil(rayon::current_num_threads()).max(1));
         let (input, output) = (plan.form.lines * plan.pilot_length(), plan.form.lines * plan.devices());
 
         let mut values: Vec<Vec<f32>> = depths.iter().map(|_| vec![0.0; samples * output]).collect();
