@@ -110,7 +110,7 @@ def training(bench: Bench) -> None:
             "proxfold": partial(our_training, bench, 1, idle_layers),
             name: partial(seconds, partial(their_training, idle_layers)),
         }
-        bench.race(title, timers, 1)
+        bench.race(title, timers, min(bench.rounds, 3) if idle_layers else 1)
         outcomes = bench.proxfold("eval model --data test.npz")["points"][0]["outcomes"]
         ours, oracle = (outcome["scores"][0]["measured"]["value"] for outcome in outcomes)
         theirs = nmse_db(dense.to_array(networks["eager"](dense.to_tensor(data["Y"]), network.table)), data["X"])

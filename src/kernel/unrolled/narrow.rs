@@ -19,7 +19,7 @@ use crate::kernel::simd::{Aligned, gather_rows};
 const MOST_ROWS: usize = 512;
 
 /// The layers that it takes to repay gathering it.
-const WORTH: usize = 4;
+const WORTH: usize = 3;
 
 /// The signals are `[line][stride(|C|)]`, as those of [`Lanes`] are.
 #[derive(Debug, Default)]
@@ -110,7 +110,7 @@ impl WithSimd for NarrowDown<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> bool {
         let Self { workspace, plan, slot, later } = self;
         let (count, lines) = (workspace.visited, plan.form.lines);
-        let Some(gram) = plan.gram.as_ref().filter(|_| later.len() >= 2) else {
+        let Some(gram) = plan.gram.as_ref().filter(|_| later.len() >= WORTH) else {
             return false;
         };
         if !plan.form.is_plain() || !(1..=capacity(plan)).contains(&count) {

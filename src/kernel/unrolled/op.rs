@@ -76,7 +76,7 @@ impl Drop for Recording {
         // During a thread's shutdown the tapes are simply freed.
         let _ = TAPES.try_with(|spare| {
             let mut spare = spare.borrow_mut();
-            spare.append(&mut self.0);
+            spare.extend(self.0.drain(..).rev());
             spare.truncate(SPARE_TAPES);
         });
     }
@@ -134,13 +134,15 @@ impl Call {
             let (input, output) = (plan.form.lines * plan.pilot_length(), plan.form.lines * plan.devices());
             // Burn holds the graph's lock here. A thread that waited for others could take up
             // another share's work meanwhile, which is safe because each share has its own graph.
-            let samples = tapes.par_iter().zip(gradient.par_chunks(output)).map(|(tape, gradient)| {
+            // The last tapes are still in the cache, so they go first.
+            let samples = tapes.par_iter().zip(gradient.par_chunks(output)).rev().map(|(tape, gradient)| {
                 let mut measurements = vec![0.0; if by_measurements { input } else { 0 }];
                 let wanted = by_measurements.then_some(&mut measurements[..]);
                 (plan.backward(tape, &layers, first, gradient, wanted), measurements)
             });
-            let (by_layer, measurements): (Vec<_>, Vec<_>) = samples.unzip();
-            // Added in the order of the samples, whichever threads computed them.
+            let (by_layer, mut measurements): (Vec<_>, Vec<_>) = samples.unzip();
+            measurements.reverse();
+            // Added in a fixed order, whichever threads computed them.
             let sum = |at: usize| {
                 by_layer.iter().map(|sample| f64::from(sample.as_flattened()[at])).sum::<f64>() as f32
             };
