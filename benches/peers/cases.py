@@ -57,6 +57,13 @@ def admm(bench: Bench, method: str, **constants: float) -> None:
     inference(bench, method, "reference", 512, options, splitting.Admm)
 
 
+def gaussian(bench: Bench) -> None:
+    """The reference size on pilots without any structure."""
+    config = f"reference {scenario(pilots='gaussian')}"
+    inference(bench, "alpgm-mm", config, 2048)
+    inference(bench, "lvamp", config, 512, SHORT, message.Lvamp)
+
+
 def real(bench: Bench) -> None:
     keys = scenario(devices=500, pilot_length=250, antennas=1, field="real", pilots="gaussian")
     if bench.matrix:
@@ -165,6 +172,7 @@ WIDE = scenario(devices=2000, pilot_length=200, antennas=32, activity=0.05, pilo
 CASES: dict[str, Callable[[Bench], None]] = {
     "reference": lambda bench: inference(bench, "alpgm-mm", "reference", 2048),
     "antennas": antennas,
+    "gaussian": gaussian,
     "training": training,
     "real": real,
     "wide": lambda bench: inference(bench, "alpgm-mm", f"reference {WIDE}", 16, f"{LONGER} {NO_RIDGE}"),
